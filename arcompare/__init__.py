@@ -1,11 +1,12 @@
 """How different are two autoregressive models, with a guarantee?"""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from arcompare.compare import compare, record
 from arcompare.errors import InputError
-from arcompare.result import Result
+from arcompare.runs.result import Result
 
 if TYPE_CHECKING:
     from arcompare.oracles.contract import check_oracle
@@ -31,6 +32,10 @@ __all__ = [
     "record",
     "tame",
 ]
+
+# Pickled results and copies of the notebooks name these modules.
+sys.modules[f"{__name__}.result"] = import_module("arcompare.runs.result")
+sys.modules[f"{__name__}.files"] = import_module("arcompare.system.files")
 
 # These need PyTorch, which takes seconds to import; `arcompare --help` must not wait for it.
 _LAZY = {

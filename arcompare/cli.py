@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, NoReturn
 
 from arcompare.checkpoints.locations import locate
 from arcompare.errors import InputError
+from arcompare.oracles.roles import SIDES
 from arcompare.report.terminal import printable, summary
-from arcompare.result import REPORT, Result
-from arcompare.sides import SIDES
+from arcompare.runs.result import REPORT, Result
 
 if TYPE_CHECKING:
     from arcompare.settings.composition import Job
@@ -110,7 +110,7 @@ def _command(arguments: argparse.Namespace) -> int:
     if arguments.multirun:
         return _sweep(jobs, output)
 
-    from arcompare.run import run
+    from arcompare.runs.comparison import run
 
     result = run(replace(jobs[0].settings, output=str(output)), jobs[0].given)
     print(summary(result, colour=sys.stdout.isatty()))
@@ -125,7 +125,7 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
             "record takes one model, as reference.path, with no sweep and no candidate"
         )
 
-    from arcompare.recorder import make_recording
+    from arcompare.runs.recording import make_recording
 
     count, stopped, failure, _ = make_recording(jobs[0].settings, output)
     if failure:
@@ -142,7 +142,7 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
 def _sweep(jobs: Sequence["Job"], output: Path) -> int:
     from arcompare.checkpoints.weights import Shelf
     from arcompare.report import sweep
-    from arcompare.run import run
+    from arcompare.runs.comparison import run
 
     shelf, rows, codes, refused = Shelf(), [], [], []
     for number, job in enumerate(jobs):

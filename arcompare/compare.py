@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from arcompare.errors import RunError
-from arcompare.result import Result
+from arcompare.runs.result import Result
 from arcompare.settings.schema import make_settings
 
 
@@ -37,7 +37,9 @@ def compare(
     values |= {"epsilon": epsilon, "delta": delta, "estimator": estimator, "seed": seed}
     checked = make_settings(values | {"output": output, "progress": progress} | settings)
 
-    from arcompare.run import run  # PyTorch takes seconds to import, so settings are checked first
+    from arcompare.runs.comparison import (
+        run,  # PyTorch takes seconds to import, so settings are checked first
+    )
 
     return run(checked, settings.keys(), pass_on_sigterm=True)
 
@@ -62,7 +64,7 @@ def record(
     values |= {"sequences": sequences, "seed": seed, "progress": progress}
     checked, path = make_settings(values | settings), Path(output).expanduser()
 
-    from arcompare.recorder import make_recording
+    from arcompare.runs.recording import make_recording
 
     outcome = make_recording(checked, path, pass_on_sigterm=True)
     if outcome.stopped == "interrupted":

@@ -17,7 +17,7 @@ from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig
 
 from arcompare import Result
-from arcompare.files import shipped
+from arcompare.system.files import shipped
 from benchmarks.common import PROMPT, print_machine, print_table, timed
 
 CONFIG = LlamaConfig(  # the sizes of Llama 3.2 3B

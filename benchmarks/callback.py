@@ -15,7 +15,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
 
 from arcompare import DriftCallback
-from arcompare.files import shipped
+from arcompare.system.files import shipped
 from benchmarks import smollm
 from benchmarks.common import PROMPTS, print_machine, print_table, timed
 

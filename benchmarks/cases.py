@@ -12,7 +12,7 @@ from scipy import stats
 from transformers import AutoModelForCausalLM
 
 from arcompare import Markov, Result, compare, from_sampler
-from arcompare.files import shipped
+from arcompare.system.files import shipped
 from benchmarks import toy_chat
 from benchmarks import toy_texts as toy
 from benchmarks.closed_forms import Tilted, tilted_distance

@@ -30,7 +30,7 @@ LENGTH, STEPS = 2, 6
 TOLERANCE = 1e-3  # in a log-probability; a tenth of that in the distance
 CPU_SECONDS, WALL_SECONDS, MOST_BYTES = 60, 600, 4 * 2**30  # for one family
 CUT_SHORT = "it ran out of time or memory"
-PRELOADED = ["benchmarks.shrinking", "arcompare.run", "arcompare.pairing.in_tokens"]
+PRELOADED = ["benchmarks.shrinking", "arcompare.runs.comparison", "arcompare.pairing.in_tokens"]
 
 Verdict = tuple[str, str]
 """With what lies behind it."""

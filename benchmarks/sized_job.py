@@ -8,13 +8,17 @@ import resource
 import sys
 import time
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from transformers import AutoModelForCausalLM, LlamaForCausalLM  # noqa: F401
 
-import arcompare.run
+import arcompare
 from arcompare.execution.local import Stage
+
+import_module("arcompare.runs.comparison" if find_spec("arcompare.runs") else "arcompare.run")
 
 
 class FirstDraw(BaseException):

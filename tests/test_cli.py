@@ -11,8 +11,8 @@ from transformers import AutoModelForCausalLM
 from arcompare import Result
 from arcompare.cli import HELP
 from arcompare.estimators import choice
-from arcompare.files import shipped
 from arcompare.settings import schema
+from arcompare.system.files import shipped
 from tests import tiny, truth
 
 

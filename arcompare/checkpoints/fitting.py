@@ -11,8 +11,8 @@ import torch
 
 from arcompare.checkpoints.footprints import Adapter, Footprint, Weights
 from arcompare.checkpoints.placement import Placement, gpus
-from arcompare.room import host_room, spare_on_gpu
 from arcompare.settings.schema import Settings
+from arcompare.system.memory import host_room, spare_on_gpu
 
 LARGE = 2 * 10**9  # weights; from here a model stays as stored, however much memory there is
 WORKING = 1.03  # what the smallest batch adds to the weights

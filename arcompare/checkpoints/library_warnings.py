@@ -9,7 +9,7 @@ from logging.handlers import BufferingHandler
 
 from transformers.utils import logging as transformers_logging
 
-from arcompare.progress import visible
+from arcompare.system.progress import visible
 
 _CHANGED = re.compile(
     r"dequanti[sz]|pseudo-quanti|skip|ignor|casting|overwrit|overrid|setting (the )?dtype"

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from arcompare.errors import InputError
-from arcompare.files import shipped
+from arcompare.system.files import shipped
 
 BUNDLED = "bundled:"
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?", re.ASCII)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 
 from arcompare.errors import InputError
-from arcompare.room import spare_on_gpu, spare_on_host
 from arcompare.settings.schema import Side
+from arcompare.system.memory import spare_on_gpu, spare_on_host
 
 FOR_BATCHES = 0.1  # of each GPU, which a model that is spread leaves free
 

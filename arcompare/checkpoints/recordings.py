@@ -14,11 +14,11 @@ from safetensors.numpy import load, save
 from arcompare.errors import InputError, first_line
 from arcompare.execution.folder import JOURNAL, RUN
 from arcompare.execution.journal import read_records
-from arcompare.files import FORMAT, check_format, replace_file
 from arcompare.oracles.listing import blank_takes
 from arcompare.oracles.one_sided import Recorded, Takes
 from arcompare.oracles.walk import PAD, Ids
 from arcompare.prompts.windows import Window, padded
+from arcompare.system.files import FORMAT, check_format, replace_file
 
 MANIFEST, PROMPTS, TEXTS, TOKENIZER = (
     "recording.json",

@@ -6,7 +6,7 @@ from dataclasses import replace
 from arcompare.checkpoints.fitting import HOST, SPREAD, Crew, Model, Shortage, compacted, shortage
 from arcompare.checkpoints.placement import Placement, gpus
 from arcompare.errors import InputError
-from arcompare.room import host_room
+from arcompare.system.memory import host_room
 
 
 def refusal(models: Sequence[Model], crew: Crew, short: Shortage, recordable: bool) -> InputError:

@@ -17,9 +17,9 @@ from arcompare.checkpoints.spread import SpreadLM
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.traits import drops_soft_cap
-from arcompare.progress import step
-from arcompare.room import return_freed_memory
 from arcompare.settings.schema import Settings, Side
+from arcompare.system.memory import return_freed_memory
+from arcompare.system.progress import step
 
 Wanted = Mapping[str, tuple[Checkpoint, Side]]
 """By the side's name."""

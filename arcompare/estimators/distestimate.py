@@ -21,9 +21,9 @@ from arcompare.estimators.interval import centre
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle, Scorer
+from arcompare.oracles.roles import CANDIDATE
 from arcompare.oracles.taming import tame
 from arcompare.oracles.walk import PAD, Floats, Ids, Ints
-from arcompare.sides import CANDIDATE
 
 LARGEST_BLOCK = 2**20  # literal draws asked for at once
 LARGEST_COUNT = 1e18  # the largest mean that NumPy's negative binomial takes

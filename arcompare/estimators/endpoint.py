@@ -14,8 +14,8 @@ from arcompare.estimators.tallies import fewest_draws
 from arcompare.oracles.one_sided import Remote
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.policy import Policy
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Floats, Ints
-from arcompare.sides import SIDES
 
 # No distance is called converged before the bets have seen one of these.
 TESTED_STEPS, TESTED_REPLIES = 2000, 400

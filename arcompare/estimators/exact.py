@@ -9,8 +9,8 @@ from arcompare.errors import InputError
 from arcompare.estimators.curve import half_life
 from arcompare.estimators.protocols import Estimate, Goal, Session
 from arcompare.oracles.pair import Pair
+from arcompare.oracles.roles import CANDIDATE, REFERENCE
 from arcompare.oracles.walk import Floats, Ints
-from arcompare.sides import CANDIDATE, REFERENCE
 
 BYTES_AT_ONCE = 2**29
 

@@ -25,8 +25,8 @@ from arcompare.estimators.watch import MOVED_TOKENS, noting_stride
 from arcompare.oracles.listing import answers, lumped, lumped_figures
 from arcompare.oracles.one_sided import OneSided, Takes
 from arcompare.oracles.pair import Pair, flip_coins
+from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ints
-from arcompare.sides import REFERENCE
 
 LARGEST_RATIO = 1e8  # g has long since levelled off, and past this it would lose its digits
 USUAL_COST = (2, 20)  # in the fewest draws that ±ε can take

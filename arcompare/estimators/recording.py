@@ -10,8 +10,8 @@ from arcompare.estimators.draws import Draws
 from arcompare.estimators.protocols import Task
 from arcompare.oracles.listing import blank_takes, likeliest
 from arcompare.oracles.pair import Pair
+from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ints, Walk, draw_uniforms
-from arcompare.sides import REFERENCE
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from arcompare.errors import InputError, RunError, first_line
 from arcompare.estimators.protocols import D
 from arcompare.execution.local import LocalRunner, Share, Stage, even_share
 from arcompare.oracles.pair import Pair
-from arcompare.progress import step
+from arcompare.system.progress import step
 
 RETRIES = 3  # for one batch whose worker dies
 START_WITHIN, PATIENCE = 1800, 60.0  # seconds

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from arcompare.errors import InputError
 from arcompare.execution.journal import HEADER, Journal
-from arcompare.files import FORMAT, check_format, replace_file
+from arcompare.system.files import FORMAT, check_format, replace_file
 
 RUN, JOURNAL, CONFIG, LOCK = "run.json", "journal.bin", "config.yaml", ".lock"
 REPLIES = "replies.bin"

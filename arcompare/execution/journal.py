@@ -16,7 +16,7 @@ from safetensors.numpy import load, save
 from arcompare.errors import InputError, RunError
 from arcompare.estimators.draws import Columns, Draws
 from arcompare.estimators.protocols import D, Task
-from arcompare.files import FORMAT, replace_file
+from arcompare.system.files import FORMAT, replace_file
 
 HEADERS = tuple(f"arcompare journal, format {n}\n".encode() for n in range(1, FORMAT + 1))
 HEADER = HEADERS[-1]

@@ -12,7 +12,7 @@ from arcompare.errors import RunError, first_line, out_of_memory
 from arcompare.estimators.protocols import D, Task
 from arcompare.oracles.one_sided import Recorded
 from arcompare.oracles.pair import Pair
-from arcompare.room import return_freed_memory, spare_on_gpu, spare_on_host
+from arcompare.system.memory import return_freed_memory, spare_on_gpu, spare_on_host
 
 LARGEST_BATCH = 4096
 UNBATCHED = 32  # draws between journal entries, where a side gains nothing from batches

@@ -17,7 +17,7 @@ from arcompare.estimators.protocols import D, Task
 from arcompare.execution.audit import Audit
 from arcompare.execution.journal import Journal
 from arcompare.execution.local import Runner, Stage
-from arcompare.progress import step
+from arcompare.system.progress import step
 
 log = logging.getLogger("arcompare")
 

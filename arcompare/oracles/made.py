@@ -12,10 +12,10 @@ from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from arcompare.errors import InputError, first_line
-from arcompare.files import check_format, replace_file
 from arcompare.oracles.precision import full_precision
 from arcompare.oracles.protocols import Decoder, digest
 from arcompare.oracles.walk import Cursor, Ids, Ints
+from arcompare.system.files import check_format, replace_file
 
 CONFIG, WEIGHTS = "made.json", "model.safetensors"
 FORMAT = 1  # the oldest that holds all of a net

@@ -10,8 +10,8 @@ from numpy.random import Generator
 
 from arcompare.oracles.one_sided import OneSided
 from arcompare.oracles.protocols import Decoder, Oracle, Scorer
+from arcompare.oracles.roles import CANDIDATE, REFERENCE
 from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints, Walk, draw_uniforms
-from arcompare.sides import CANDIDATE, REFERENCE
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from arcompare.errors import InputError
 from arcompare.oracles.memory import empty, send
-from arcompare.sides import SIDES
+from arcompare.oracles.roles import SIDES
 
 Ids = tuple[int, ...]
 Ints = NDArray[np.int64]

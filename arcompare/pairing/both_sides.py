@@ -14,11 +14,11 @@ from arcompare.checkpoints.weights import Shelf
 from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.protocols import Oracle
+from arcompare.oracles.roles import SIDES
 from arcompare.pairing.recorded import Played
-from arcompare.progress import step
-from arcompare.room import without_collection
 from arcompare.settings.schema import SERVERS, Settings
-from arcompare.sides import SIDES
+from arcompare.system.memory import without_collection
+from arcompare.system.progress import step
 
 
 class BothSides:

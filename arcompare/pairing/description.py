@@ -8,12 +8,12 @@ from typing import Any
 from arcompare.checkpoints.locations import portable
 from arcompare.oracles.one_sided import Recorded
 from arcompare.oracles.protocols import Oracle
+from arcompare.oracles.roles import SIDES
 from arcompare.pairing.loaded import Loaded
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_texts
 from arcompare.settings.behaviours import stored
 from arcompare.settings.schema import LOCATIONS, SIDE_KEYS, TOP_KEYS, Settings, Side
-from arcompare.sides import SIDES
 
 
 def describe(loaded: Loaded) -> dict[str, Any]:

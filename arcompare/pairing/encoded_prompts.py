@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, overload
 
 from arcompare.errors import InputError
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.records import Prompt
-from arcompare.sides import SIDES
 
 CHECKED_FIRST = 64  # the longest prompts are measured against the context before the run
 

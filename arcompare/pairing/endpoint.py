@@ -7,12 +7,12 @@ from arcompare.checkpoints.token_bytes import token_bytes
 from arcompare.checkpoints.vocabulary import Vocabulary
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.one_sided import Remote
+from arcompare.oracles.roles import SIDES
 from arcompare.pairing.loaded import policy_of
 from arcompare.pairing.servers import open_client
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
 from arcompare.settings.schema import SERVERS, Settings
-from arcompare.sides import SIDES
 
 
 class EndpointSide:

@@ -11,6 +11,7 @@ from arcompare.checkpoints.weights import Shelf
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Decoder, Oracle
+from arcompare.oracles.roles import REFERENCE, SIDES
 from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.text.spelling import END, UNNAMED, Spelling
 from arcompare.oracles.walk import Ids
@@ -19,7 +20,6 @@ from arcompare.pairing.encoded_prompts import EncodedPrompts
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
 from arcompare.settings.schema import SERVERS, Settings
-from arcompare.sides import REFERENCE, SIDES
 
 
 class InBytes:

@@ -13,6 +13,7 @@ from arcompare.oracles.pair import Pair
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Decoder, Oracle
 from arcompare.oracles.renumbered import MISSING, Renumbered
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.both_sides import BothSides
 from arcompare.pairing.encoded_prompts import EncodedPrompts
@@ -23,7 +24,6 @@ from arcompare.pairing.texts import cut_texts
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
 from arcompare.settings.schema import ENDPOINT, SERVERS, Settings
-from arcompare.sides import SIDES
 
 SPLIT_CHECKED = 32  # prompts on which the two tokenizers must agree, beside the fixed probes
 LARGEST_PADDING = 1024  # rows of an output layer past its tokenizer

@@ -13,13 +13,13 @@ from arcompare.oracles.pair import Pair
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Decoder, Oracle, Transformed
 from arcompare.oracles.renumbered import Renumbered
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.text.spelling import END
 from arcompare.oracles.walk import PAD, Ints
 from arcompare.pairing.texts import Texts
 from arcompare.prompts.records import Prompt
 from arcompare.settings.schema import POLICY, Settings, Side
-from arcompare.sides import SIDES
 
 if TYPE_CHECKING:
     from arcompare.oracles.lm.causal import CausalLM

@@ -12,6 +12,7 @@ from arcompare.errors import InputError
 from arcompare.oracles import made
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Decoder, Oracle, Transformed
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.sampler import SamplesOnly
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.loaded import Loaded, policy_of
@@ -26,7 +27,6 @@ from arcompare.pairing.recorded import (
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
 from arcompare.settings.schema import SERVERS, Settings, Side
-from arcompare.sides import SIDES
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.weights import Shelf

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from arcompare.checkpoints.locations import locate
 from arcompare.checkpoints.recordings import Recording, is_recording, open_recording
 from arcompare.errors import InputError
+from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.settings.schema import POLICY, Settings, Side
-from arcompare.sides import SIDES
 
 OF_A_SIDE = (*POLICY, "system")
 OF_THE_PAIR = ("length", "chat", "chat_template_kwargs")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from arcompare.errors import InputError
 from arcompare.oracles.one_sided import Takes
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.recorded import Played, contradiction
 from arcompare.prompts.windows import Window, windows
-from arcompare.sides import SIDES
 
 WINDOW = 512  # tokens, unless a context is shorter
 

@@ -14,9 +14,9 @@ from arcompare.execution.folder import differences
 from arcompare.oracles import made
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle
+from arcompare.oracles.roles import SIDES
 from arcompare.pairing.pair_loading import load
 from arcompare.settings.schema import LOCATIONS, Settings, Side
-from arcompare.sides import SIDES
 
 Holder = TypeVar("Holder", Settings, Side)
 

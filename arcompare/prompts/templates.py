@@ -9,11 +9,11 @@ from itertools import takewhile
 from typing import Any
 
 from arcompare.errors import InputError, first_line
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.chats import Messages
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.template_inputs import ARGUMENTS, Tools, to_arguments, variables_of
-from arcompare.sides import SIDES
 
 _DATE = re.compile(r"""strftime_now\(\s*(['"])(.*?)\1\s*\)""")
 

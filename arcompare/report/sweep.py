@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from arcompare.files import replace_file
 from arcompare.report import plots, wording
 from arcompare.report.terminal import columns, printable
 from arcompare.results.answer import Answer
 from arcompare.results.parts import TokenFigures
+from arcompare.system.files import replace_file
 
 FIELDS = ("tv", "low", "high", "converged", "gate", "estimator", "length", "sequences", "seconds")
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arcompare.estimators.draws import Compared, Sequences, Values
+from arcompare.oracles.roles import CANDIDATE, REFERENCE
 from arcompare.oracles.walk import Flags, Floats
 from arcompare.results.parts import BitsPerByte, Divergence, Figure, TokenFigures
-from arcompare.sides import CANDIDATE, REFERENCE
 
 EXAMPLES_PER_SIDE = 4
 

@@ -11,6 +11,7 @@ from arcompare.estimators.draws import Compared, Sequences
 from arcompare.estimators.protocols import Estimate
 from arcompare.estimators.text import Written
 from arcompare.oracles.pair import Pair
+from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
 from arcompare.results import changes, diagnostics
 from arcompare.results.parts import (
@@ -21,7 +22,6 @@ from arcompare.results.parts import (
     TokenChange,
     TokenChanges,
 )
-from arcompare.sides import SIDES
 
 PROMPTS_KEPT = 100
 HISTORY_KEPT = 200

@@ -9,11 +9,11 @@ from arcompare.estimators.watch import side_by_side
 from arcompare.oracles.listing import answers, blank_takes, likeliest, lumped_figures, scored
 from arcompare.oracles.one_sided import Takes
 from arcompare.oracles.protocols import Decoder
+from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ids, Ints, normalised
 from arcompare.prompts.windows import Window, padded
 from arcompare.results.diagnostics import Steps, step_figures
 from arcompare.results.parts import TokenFigures
-from arcompare.sides import REFERENCE
 
 HELD_FLOATS = 2**26  # of one model's distributions, while the other's are made
 

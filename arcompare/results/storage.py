@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from arcompare.errors import InputError, first_line
-from arcompare.files import FORMAT, check_format, replace_file
 from arcompare.results.answer import Answer
+from arcompare.system.files import FORMAT, check_format, replace_file
 
 RESULT = "result.json"
 FIGURES = ("token_figures", "text_figures", "bits_per_byte")  # which may hold infinities

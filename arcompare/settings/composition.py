@@ -19,7 +19,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from arcompare.errors import InputError, first_line
-from arcompare.files import shipped
+from arcompare.oracles.roles import SIDES
 from arcompare.settings.schema import (
     KEYS,
     LOCATIONS,
@@ -34,7 +34,7 @@ from arcompare.settings.schema import (
 )
 from arcompare.settings.values import bare, literal, typed
 from arcompare.settings.yaml_file import Scalar, read_yaml
-from arcompare.sides import SIDES
+from arcompare.system.files import shipped
 
 PROSE = ("prompt", "system")  # never split by a sweep, never interpolated
 NAMES = (

@@ -12,8 +12,8 @@ from numbers import Integral, Real
 from typing import Any, get_args
 
 from arcompare.errors import InputError
+from arcompare.oracles.roles import SIDES
 from arcompare.settings.behaviours import as_mapping, make_behaviours
-from arcompare.sides import SIDES
 
 ENDPOINT = "openai"
 SERVERS = ("vllm", "llamacpp", ENDPOINT)

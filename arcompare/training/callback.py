@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 from transformers import TrainerCallback
 
 from arcompare.errors import InputError, RunError
-from arcompare.result import Result
-from arcompare.room import return_freed_memory
+from arcompare.runs.result import Result
 from arcompare.settings.schema import Side, make_settings
+from arcompare.system.memory import return_freed_memory
 from arcompare.training import summary, trainers
 from arcompare.training.borrowing import keeping_random_state
 from arcompare.training.looks import Look, look_at, share_of_delta, to_log

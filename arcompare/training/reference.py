@@ -13,11 +13,11 @@ from torch import nn
 from arcompare.checkpoints.recordings import Recording, open_recording
 from arcompare.checkpoints.weights import Shelf
 from arcompare.errors import InputError, RunError
+from arcompare.oracles.roles import REFERENCE
 from arcompare.pairing.description import labels
 from arcompare.pairing.recorded import find_recording
-from arcompare.recorder import make_recording
+from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
-from arcompare.sides import REFERENCE
 from arcompare.training.borrowing import borrowed
 
 THE_START = "the model as training began"

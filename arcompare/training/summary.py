@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from arcompare.files import replace_file
 from arcompare.oracles.walk import Floats
 from arcompare.report import wording
 from arcompare.report.plots import BLUE, SIZE, VERMILION, Plot, tidy
 from arcompare.report.terminal import columns
 from arcompare.results.parts import HalfLife
+from arcompare.system.files import replace_file
 from arcompare.training.looks import Look
 
 MOST_MARKED = 40  # looks; more would hide the line under their markers

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from arcompare.checkpoints.weights import Shelf
 from arcompare.errors import RunError
-from arcompare.measurement import Measurement
 from arcompare.pairing.recorded import find_recording
-from arcompare.result import Result
 from arcompare.results import gates
+from arcompare.runs.measurement import Measurement
+from arcompare.runs.result import Result
+from arcompare.runs.run import Supply, load_supply
 from arcompare.settings.schema import Settings, Side
-from arcompare.supply import Supply, load_supply
 from arcompare.training.borrowing import borrowed
 from arcompare.training.reference import pass_on_signal
 

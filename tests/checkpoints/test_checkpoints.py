@@ -9,7 +9,7 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer, BitsAndBytesConfig
 
 from arcompare import InputError, compare
-from arcompare.files import shipped
+from arcompare.system.files import shipped
 from tests import tiny, truth
 from tests.checkpoints.common import ADAPTERS, EXACT, PROMPT, base_model, expect, lora, train
 

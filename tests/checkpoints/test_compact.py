@@ -13,7 +13,7 @@ from arcompare import compare
 from arcompare.checkpoints import compact, fitting
 from arcompare.checkpoints.compact import Compact
 from arcompare.checkpoints.weights import Shelf
-from arcompare.run import run
+from arcompare.runs.comparison import run
 from arcompare.settings.schema import make_settings
 from tests import tiny
 from tests.checkpoints.common import ADAPTERS, EXACT, base_model, expect, lora, train

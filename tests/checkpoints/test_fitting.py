@@ -15,8 +15,8 @@ from arcompare.checkpoints.folders import inspect_checkpoint
 from arcompare.checkpoints.footprints import weigh
 from arcompare.checkpoints.placement import Placement
 from arcompare.checkpoints.pretrained import load_pretrained, skeleton
-from arcompare.room import Room
 from arcompare.settings.schema import Side
+from arcompare.system.memory import Room
 from tests import tiny
 from tests.checkpoints.common import EXACT, expect, lora, rewrite_json, train
 from tests.checkpoints.gguf import cases, writing

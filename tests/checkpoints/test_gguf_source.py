@@ -6,7 +6,7 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from arcompare import compare
-from arcompare.files import shipped
+from arcompare.system.files import shipped
 from tests import truth
 
 

@@ -4,7 +4,7 @@ from transformers import AutoTokenizer
 
 from arcompare import InputError
 from arcompare.checkpoints.token_bytes import token_bytes
-from arcompare.files import shipped
+from arcompare.system.files import shipped
 from benchmarks import toy_texts as toy
 from tests import tiny
 

@@ -14,8 +14,8 @@ from arcompare.checkpoints.placement import Placement
 from arcompare.execution.local import LocalRunner, Share
 from arcompare.oracles.pair import Pair
 from arcompare.pairing.workers import for_workers, load_on_worker
+from arcompare.runs.run import load_supply
 from arcompare.settings.schema import make_settings
-from arcompare.supply import load_supply
 from tests import tiny, truth
 from tests.pretend_devices import PretendDevices, on
 

@@ -35,7 +35,7 @@ def test_an_installed_wheel_finds_its_configs_and_models(tmp_path):
         [sys.executable, "-m", "pip", "install", "--no-deps", "-t", site, ROOT], check=True
     )
     away = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}, "check": True}
-    script = "from arcompare.files import shipped; print(shipped('models'))"
+    script = "from arcompare.system.files import shipped; print(shipped('models'))"
     models = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, **away)
     assert Path(models.stdout.strip()).is_relative_to(site)
     subprocess.run([site / "bin/arcompare"], **away)

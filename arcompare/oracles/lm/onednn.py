@@ -5,7 +5,7 @@ from collections.abc import Iterable, MutableMapping
 import torch
 from torch import Tensor, nn
 
-from arcompare.room import spare_on_host
+from arcompare.system.memory import spare_on_host
 
 PackedWeights = MutableMapping[int, Tensor]
 """By the address of the plain weight, so that two sides with one base pack it once."""

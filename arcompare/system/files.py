@@ -6,7 +6,7 @@ from pathlib import Path
 from arcompare.errors import InputError
 
 FORMAT = 2
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 def shipped(folder: str) -> Path:

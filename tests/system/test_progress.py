@@ -3,8 +3,9 @@ import threading
 
 import pytest
 
-from arcompare import compare, progress
+from arcompare import compare
 from arcompare.checkpoints import weights
+from arcompare.system import progress
 
 
 class Screen(io.StringIO):

@@ -15,13 +15,13 @@ from arcompare.execution.audit import StaleDraws
 from arcompare.execution.folder import open_folder
 from arcompare.execution.session import RunSession
 from arcompare.oracles.protocols import Decoder
+from arcompare.oracles.roles import REFERENCE
 from arcompare.pairing.description import labels
 from arcompare.pairing.recorded import settings_to_store
-from arcompare.progress import showing
 from arcompare.results.held_out import record_windows
+from arcompare.runs.run import Supply, load_supply
 from arcompare.settings.schema import SERVERS, Settings
-from arcompare.sides import REFERENCE
-from arcompare.supply import Supply, load_supply
+from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.weights import Shelf

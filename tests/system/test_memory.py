@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from arcompare import room
+from arcompare.system import memory
 
 GB = 10**9
 NO_LIMIT = 2**63 - 4096  # as version 1 writes it
@@ -32,13 +32,13 @@ def machine(tmp_path, monkeypatch):
                 lines = map("{} {}".format, value, value.values()) if name == "stat" else [value]
                 text = "".join(f"{line}\n" for line in lines)
                 (tmp_path / "fs" / folder / f"memory.{name}").write_text(text)
-        memory = SimpleNamespace(available=60 * GB, total=64 * GB)
+        host = SimpleNamespace(available=60 * GB, total=64 * GB)
         process = SimpleNamespace(memory_info=lambda: SimpleNamespace(rss=3 * GB, shared=2 * GB))
-        monkeypatch.setattr(room, "PROCESS", tmp_path)
-        monkeypatch.setattr("psutil.virtual_memory", lambda: memory)
+        monkeypatch.setattr(memory, "PROCESS", tmp_path)
+        monkeypatch.setattr("psutil.virtual_memory", lambda: host)
         monkeypatch.setattr("psutil.swap_memory", lambda: SimpleNamespace(free=swap))
         monkeypatch.setattr("psutil.Process", lambda: process)
-        return room.host_room()
+        return memory.host_room()
 
     return make
 
@@ -100,7 +100,7 @@ def test_swap_counts_as_far_as_the_group_may_use_it(machine, kind, group, swap):
 
 def test_a_batch_leaves_mapped_weights_in_memory(machine):
     machine("cgroup2", "/", {"": v2(8 * GB, GB, cache=2 * GB)})
-    assert room.spare_on_host() == 5 * GB
+    assert memory.spare_on_host() == 5 * GB
 
 
 @pytest.mark.parametrize(("share", "spare"), [(1, 50 + 6), (0.5, 40 - 10), (0.1, 0)])
@@ -108,4 +108,4 @@ def test_a_gpu_has_its_cached_blocks_to_spare_but_no_more_than_a_share(monkeypat
     monkeypatch.setattr("torch.cuda.mem_get_info", lambda _: (50 * GB, 80 * GB))
     monkeypatch.setattr("torch.cuda.memory_reserved", lambda _: 16 * GB)
     monkeypatch.setattr("torch.cuda.memory_allocated", lambda _: 10 * GB)
-    assert room.spare_on_gpu(torch.device("cuda:0"), share) == spare * GB
+    assert memory.spare_on_gpu(torch.device("cuda:0"), share) == spare * GB

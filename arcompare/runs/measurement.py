@@ -14,18 +14,18 @@ from arcompare.execution.audit import StaleDraws
 from arcompare.execution.local import LocalRunner
 from arcompare.execution.session import RunSession
 from arcompare.oracles.one_sided import UNKNOWN, OneSided
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ints
 from arcompare.pairing.description import describe, settings_record
 from arcompare.pairing.workers import workers_have_gpus
-from arcompare.progress import step
-from arcompare.result import Result
 from arcompare.results import gates, held_out
 from arcompare.results.findings import behaviour_figures, findings
 from arcompare.results.parts import TokenFigures
 from arcompare.results.rounding import rounding_floor
+from arcompare.runs.result import Result
+from arcompare.runs.run import Supply
 from arcompare.settings.behaviours import make_behaviours
-from arcompare.sides import SIDES
-from arcompare.supply import Supply
+from arcompare.system.progress import step
 
 
 class Measurement:

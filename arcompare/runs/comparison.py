@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 from arcompare.errors import InputError
 from arcompare.execution.folder import open_folder
-from arcompare.measurement import Measurement
-from arcompare.progress import showing
-from arcompare.result import Result
+from arcompare.runs.measurement import Measurement
+from arcompare.runs.result import Result
+from arcompare.runs.run import load_supply
 from arcompare.settings.schema import Settings
-from arcompare.supply import load_supply
+from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.weights import Shelf

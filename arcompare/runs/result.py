@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from arcompare.files import replace_file
 from arcompare.report.terminal import summary
 from arcompare.results.answer import Answer
 from arcompare.results.storage import RESULT, read_answer, write_answer
+from arcompare.system.files import replace_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,15 +15,15 @@ from arcompare.execution.journal import Journal
 from arcompare.execution.local import LocalRunner, Runner
 from arcompare.execution.receipts import keep_on_disk
 from arcompare.execution.session import RunSession
-from arcompare.files import FORMAT, replace_file
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import settings_record
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.pair_loading import load
 from arcompare.pairing.workers import for_driver, for_workers, idle_gpu_notices, load_on_worker
-from arcompare.progress import step
 from arcompare.settings.schema import Settings
 from arcompare.settings.yaml_file import dump_yaml
+from arcompare.system.files import FORMAT, replace_file
+from arcompare.system.progress import step
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.weights import Shelf

@@ -1,0 +1,1 @@
+"""Settings to a stored result: a comparison, a recording, a sweep."""

@@ -1,0 +1,1 @@
+"""The machine: its files, its terminal and its free memory."""
