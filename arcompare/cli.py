@@ -12,7 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
-from arcompare.checkpoints.locations import locate
+from arcompare.checkpoints.finding.locations import locate
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.report.terminal import printable, summary
@@ -140,7 +140,7 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
 
 
 def _sweep(jobs: Sequence["Job"], output: Path) -> int:
-    from arcompare.checkpoints.weights import Shelf
+    from arcompare.checkpoints.model_cache import Shelf
     from arcompare.report import sweep
     from arcompare.runs.comparison import run
 

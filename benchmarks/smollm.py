@@ -10,9 +10,9 @@ import torch
 from filelock import FileLock
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import load_weights, read_configs, read_tokenizer
-from arcompare.checkpoints.placement import Placement
-from arcompare.checkpoints.sources import find_source
+from arcompare.checkpoints.weights.placement import Placement
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / ".cache"

@@ -8,13 +8,19 @@ from typing import Any
 import torch
 import transformers
 
-from arcompare.checkpoints import gguf, mlx
-from arcompare.checkpoints.compact import as_stored
-from arcompare.checkpoints.heads import scoring_head
-from arcompare.checkpoints.placement import Placement
-from arcompare.checkpoints.sources import ADAPTER_CONFIG, Source
-from arcompare.checkpoints.weight_files import is_pickle, read_weights, weight_files, weight_names
-from arcompare.checkpoints.wrappers import WRAPPER_NAMES, without, wrapper_names
+from arcompare.checkpoints import gguf
+from arcompare.checkpoints.finding import mlx
+from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source
+from arcompare.checkpoints.finding.weight_files import (
+    is_pickle,
+    read_weights,
+    weight_files,
+    weight_names,
+)
+from arcompare.checkpoints.weights.compact import as_stored
+from arcompare.checkpoints.weights.heads import scoring_head
+from arcompare.checkpoints.weights.placement import Placement
+from arcompare.checkpoints.weights.wrappers import WRAPPER_NAMES, without, wrapper_names
 from arcompare.errors import InputError
 from arcompare.settings.schema import Side
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from arcompare.checkpoints.adapters import base_under
-from arcompare.checkpoints.folders import Checkpoint, inspect_checkpoint
+from arcompare.checkpoints.adapters.loading import base_under
+from arcompare.checkpoints.description import Checkpoint, inspect_checkpoint
+from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import quietly
-from arcompare.checkpoints.sources import Source
-from arcompare.checkpoints.weights import Shelf
+from arcompare.checkpoints.model_cache import Shelf
 from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.protocols import Oracle

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
-from arcompare.checkpoints.locations import portable
+from arcompare.checkpoints.finding.locations import portable
 from arcompare.oracles.one_sided import Recorded
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES

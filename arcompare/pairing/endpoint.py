@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from arcompare.checkpoints.token_bytes import token_bytes
-from arcompare.checkpoints.vocabulary import Vocabulary
+from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
+from arcompare.checkpoints.tokenizers.vocabulary import Vocabulary
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.one_sided import Remote
 from arcompare.oracles.roles import SIDES

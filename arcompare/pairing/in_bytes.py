@@ -6,8 +6,8 @@ from datetime import datetime
 from typing import Any
 
 from arcompare.checkpoints.library_warnings import quietly
-from arcompare.checkpoints.token_bytes import token_bytes
-from arcompare.checkpoints.weights import Shelf
+from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Decoder, Oracle

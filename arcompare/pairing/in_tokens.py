@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import quietly
-from arcompare.checkpoints.sources import Source
-from arcompare.checkpoints.vocabulary import Vocabulary
-from arcompare.checkpoints.weights import Shelf
+from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.tokenizers.vocabulary import Vocabulary
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.one_sided import OneSided
 from arcompare.oracles.pair import Pair

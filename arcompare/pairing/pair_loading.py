@@ -6,8 +6,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from arcompare.checkpoints.locations import BUNDLED, locate
-from arcompare.checkpoints.wrappers import unwrapped
+from arcompare.checkpoints.finding.locations import BUNDLED, locate
+from arcompare.checkpoints.weights.wrappers import unwrapped
 from arcompare.errors import InputError
 from arcompare.oracles import made
 from arcompare.oracles.pair import Pair
@@ -29,7 +29,7 @@ from arcompare.prompts.sources import gather_prompts, gather_texts
 from arcompare.settings.schema import SERVERS, Settings, Side
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.weights import Shelf
+    from arcompare.checkpoints.model_cache import Shelf
     from arcompare.pairing.in_bytes import InBytes
     from arcompare.pairing.in_tokens import InTokens
 
@@ -110,7 +110,9 @@ def _language(
     notices: list[str],
 ) -> "InTokens | InBytes":
     """In tokens where the two sides share them, unless `unit` says otherwise."""
-    from arcompare.checkpoints.vocabulary import DifferentTokens  # transformers is slow to import
+    from arcompare.checkpoints.tokenizers.vocabulary import (
+        DifferentTokens,  # transformers is slow to import
+    )
     from arcompare.pairing.both_sides import BothSides
     from arcompare.pairing.in_bytes import InBytes
     from arcompare.pairing.in_tokens import InTokens

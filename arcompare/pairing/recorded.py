@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from arcompare.checkpoints.locations import locate
+from arcompare.checkpoints.finding.locations import locate
 from arcompare.checkpoints.recordings import Recording, is_recording, open_recording
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES

@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from arcompare.checkpoints.vocabulary import PROBES
+from arcompare.checkpoints.tokenizers.vocabulary import PROBES
 from arcompare.errors import InputError, RunError
 from arcompare.settings.schema import Side
 

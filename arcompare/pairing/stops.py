@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from arcompare.checkpoints.folders import Checkpoint
-from arcompare.checkpoints.vocabulary import Vocabulary
+from arcompare.checkpoints.description import Checkpoint
+from arcompare.checkpoints.tokenizers.vocabulary import Vocabulary
 from arcompare.errors import InputError
 from arcompare.oracles.renumbered import MISSING
 from arcompare.pairing.recorded import Played, contradiction

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from arcompare.checkpoints.locations import locate, portable
+from arcompare.checkpoints.finding.locations import locate, portable
 from arcompare.checkpoints.recordings import is_recording
 from arcompare.errors import InputError
 from arcompare.execution.folder import differences

@@ -17,7 +17,7 @@ from arcompare.settings.schema import Settings
 from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.weights import Shelf
+    from arcompare.checkpoints.model_cache import Shelf
 
 log = logging.getLogger("arcompare")
 

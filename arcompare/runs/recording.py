@@ -24,7 +24,7 @@ from arcompare.settings.schema import SERVERS, Settings
 from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.weights import Shelf
+    from arcompare.checkpoints.model_cache import Shelf
 
 log = logging.getLogger("arcompare")
 

@@ -26,7 +26,7 @@ from arcompare.system.files import FORMAT, replace_file
 from arcompare.system.progress import step
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.weights import Shelf
+    from arcompare.checkpoints.model_cache import Shelf
 
 
 @dataclass

@@ -10,8 +10,8 @@ from typing import Any, TypedDict
 
 from torch import nn
 
+from arcompare.checkpoints.model_cache import Shelf
 from arcompare.checkpoints.recordings import Recording, open_recording
-from arcompare.checkpoints.weights import Shelf
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.roles import REFERENCE
 from arcompare.pairing.description import labels

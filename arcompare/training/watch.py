@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from arcompare.checkpoints.weights import Shelf
+from arcompare.checkpoints.model_cache import Shelf
 from arcompare.errors import RunError
 from arcompare.pairing.recorded import find_recording
 from arcompare.results import gates

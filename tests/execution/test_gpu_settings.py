@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from arcompare import Markov, compare, record
-from arcompare.checkpoints import weights
-from arcompare.checkpoints.placement import Placement
+from arcompare.checkpoints import model_cache
+from arcompare.checkpoints.weights.placement import Placement
 from arcompare.execution.local import LocalRunner, Share
 from arcompare.oracles.pair import Pair
 from arcompare.pairing.workers import for_workers, load_on_worker
@@ -82,11 +82,11 @@ def test_the_documented_check_fails_only_a_gpu_that_miscomputes(cli, gpu, monkey
 
     page, load = (
         (Path(__file__).parents[2] / "docs/hardware.md").read_text(),
-        weights.load_pretrained,
+        model_cache.load_pretrained,
     )
     command = re.search(r"## Check your GPU.*?```sh\narcompare (.*?)\n", page, re.DOTALL)[1]
     gpu()
-    monkeypatch.setattr(weights, "load_pretrained", load_there)
+    monkeypatch.setattr(model_cache, "load_pretrained", load_there)
     monkeypatch.setattr("arcompare.execution.local.spare_on_gpu", lambda *_: GB)
     with PretendDevices() as pretence:
         found, _, said = cli(*command.split(), "length=1")

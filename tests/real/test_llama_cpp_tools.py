@@ -13,10 +13,10 @@ import pytest
 import torch
 
 from arcompare import compare
+from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import read_configs, read_tokenizer
 from arcompare.checkpoints.gguf.files import read_metadata
 from arcompare.checkpoints.gguf.splits import SPLITS
-from arcompare.checkpoints.sources import find_source
 from arcompare.oracles.roles import SIDES
 from benchmarks import gemma, smollm
 from benchmarks.common import PROMPTS

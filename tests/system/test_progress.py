@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from arcompare import compare
-from arcompare.checkpoints import weights
+from arcompare.checkpoints import model_cache
 from arcompare.system import progress
 
 
@@ -27,10 +27,10 @@ def test_a_terminal_is_told_what_is_loading(folders, monkeypatch):
         assert name == "reference" or screen.loading.wait(60)
         return load(source, config, side, name, *rest)
 
-    screen, load = Screen(terminal=True), weights.load_pretrained
+    screen, load = Screen(terminal=True), model_cache.load_pretrained
     monkeypatch.setattr("sys.stderr", screen)
     monkeypatch.setattr(progress, "TICK", 0.01)
-    monkeypatch.setattr(weights, "load_pretrained", slowly)
+    monkeypatch.setattr(model_cache, "load_pretrained", slowly)
     compare(*folders, length=2, epsilon=0.3, progress=True)
     assert "loading the candidate [" in screen.getvalue()
     assert "Loading weights" in screen.getvalue()

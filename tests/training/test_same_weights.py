@@ -14,7 +14,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from arcompare.checkpoints import weights
+from arcompare.checkpoints import model_cache
 from arcompare.oracles.lm import onednn
 from tests import tiny
 from tests.training.common import (
@@ -173,11 +173,11 @@ def no_collector():
 def test_no_oracle_and_so_no_cache_outlives_a_look(tmp_path, monkeypatch):
     oracles, left = [], []
 
-    def noted(*arguments, real=weights.CausalLM):
+    def noted(*arguments, real=model_cache.CausalLM):
         oracles.append(weakref.ref(oracle := real(*arguments)))
         return oracle
 
-    monkeypatch.setattr(weights, "CausalLM", noted)
+    monkeypatch.setattr(model_cache, "CausalLM", noted)
     check = AtStep(2, lambda *_: left.extend(oracle() for oracle in oracles))
     train(tmp_path, [drift(), check], max_steps=2)
     assert left == [None] * 3  # of the recording, the first check and the look
@@ -188,7 +188,7 @@ def test_no_oracle_and_so_no_cache_outlives_a_look(tmp_path, monkeypatch):
 def test_another_model_is_gone_before_the_first_step(loaded, folders, tmp_path, monkeypatch):
     alive, at_first_step = [], []
 
-    def load(*arguments, real=weights.load_pretrained):
+    def load(*arguments, real=model_cache.load_pretrained):
         alive.append(weakref.ref(net := real(*arguments)))
         return net
 
@@ -196,7 +196,7 @@ def test_another_model_is_gone_before_the_first_step(loaded, folders, tmp_path, 
         alive.append(weakref.ref(net := AutoModelForCausalLM.from_pretrained(folders[1])))
         return net
 
-    monkeypatch.setattr(weights, "load_pretrained", load)
+    monkeypatch.setattr(model_cache, "load_pretrained", load)
     check = AtStep(1, lambda *_: at_first_step.extend(net() for net in alive))
     train(tmp_path, [drift(given() if loaded else folders[1]), check], max_steps=1)
     assert at_first_step == [None]

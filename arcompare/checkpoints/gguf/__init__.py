@@ -6,14 +6,14 @@ from typing import Any
 
 from transformers import GenerationConfig
 
+from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.gguf.configs import build_config, require_a_model, unread_keys
 from arcompare.checkpoints.gguf.files import Unreadable, read_contents, read_metadata
 from arcompare.checkpoints.gguf.keys import Keys
 from arcompare.checkpoints.gguf.special import Special
 from arcompare.checkpoints.gguf.tokenizer import build_tokenizer
 from arcompare.checkpoints.gguf.weights import load_model
-from arcompare.checkpoints.placement import Placement
-from arcompare.checkpoints.sources import Source
+from arcompare.checkpoints.weights.placement import Placement
 from arcompare.errors import InputError
 
 

@@ -17,7 +17,7 @@ import gguf
 import numpy as np
 import torch
 
-from arcompare.checkpoints.sources import Source
+from arcompare.checkpoints.finding.sources import Source
 
 STRING, ARRAY = 8, 9
 NUMBERS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM
 
-from arcompare.checkpoints.compact import Compact, can_stay
 from arcompare.checkpoints.gguf.families import FAMILIES
 from arcompare.checkpoints.gguf.files import Unreadable
 from arcompare.checkpoints.gguf.keys import Keys
-from arcompare.checkpoints.placement import Placement
+from arcompare.checkpoints.weights.compact import Compact, can_stay
+from arcompare.checkpoints.weights.placement import Placement
 
 # Weights of a block that the gguf package does not know by their names in transformers.
 UNLISTED = {

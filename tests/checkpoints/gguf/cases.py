@@ -3,9 +3,9 @@
 import torch
 from transformers import CONFIG_MAPPING, AutoConfig, AutoModelForCausalLM
 
+from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import load_weights, read_configs
-from arcompare.checkpoints.placement import Placement
-from arcompare.checkpoints.sources import find_source
+from arcompare.checkpoints.weights.placement import Placement
 
 WIDTH = 24
 IDS = {"vocab_size": WIDTH, "bos_token_id": 0, "eos_token_id": 1, "pad_token_id": None}

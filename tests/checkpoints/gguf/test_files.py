@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from arcompare import InputError
+from arcompare.checkpoints.finding.sources import Source, find_source
 from arcompare.checkpoints.gguf import load_weights, read_configs
 from arcompare.checkpoints.gguf.files import read_contents
-from arcompare.checkpoints.placement import Placement
-from arcompare.checkpoints.sources import Source, find_source
+from arcompare.checkpoints.weights.placement import Placement
 from tests.checkpoints.gguf.cases import distance, load, source
 from tests.checkpoints.gguf.writing import copy
 

@@ -6,10 +6,10 @@ import torch
 from transformers import AutoConfig
 
 from arcompare import InputError, compare
+from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import read_configs
 from arcompare.checkpoints.gguf.families import FAMILIES
 from arcompare.checkpoints.gguf.rope import fraction
-from arcompare.checkpoints.sources import find_source
 from tests.checkpoints.gguf.cases import CASES, distance, load, rope, source
 from tests.checkpoints.gguf.writing import copy
 

@@ -6,8 +6,8 @@ import pytest
 from transformers import AutoTokenizer
 
 from arcompare import InputError, compare
+from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import read_configs, read_tokenizer
-from arcompare.checkpoints.sources import find_source
 from arcompare.system.files import shipped
 from tests.checkpoints.gguf.cases import source
 from tests.checkpoints.gguf.writing import copy, write

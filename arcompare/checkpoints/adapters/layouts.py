@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from arcompare.checkpoints.wrappers import without, wrapper_names
+from arcompare.checkpoints.weights.wrappers import without, wrapper_names
 
 PEFT_PREFIX = "base_model.model."
 CONTAINERS = frozenset({"model", "language_model", "text_model"})

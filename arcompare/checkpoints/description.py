@@ -6,19 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoConfig, AutoTokenizer, GenerationConfig
+from transformers import AutoConfig, GenerationConfig
 
-from arcompare.checkpoints import gguf, mlx
-from arcompare.checkpoints.heads import scoring_head
+from arcompare.checkpoints import gguf
+from arcompare.checkpoints.finding import mlx
+from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source, blaming, find_source
+from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES
 from arcompare.checkpoints.library_warnings import noting_changes
-from arcompare.checkpoints.sources import ADAPTER_CONFIG, Source, blaming, find_source
-from arcompare.checkpoints.tokenizer_files import makings
-from arcompare.checkpoints.weight_files import WEIGHT_FILES
+from arcompare.checkpoints.tokenizers.loading import load_tokenizer
+from arcompare.checkpoints.weights.heads import scoring_head
 from arcompare.errors import InputError
 from arcompare.settings.schema import Side
-
-TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "vocab.json")
-SELF_DESCRIBING = ("config.json", "tokenizer_config.json", "tokenizer.json")
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ def inspect_checkpoint(side: Side, name: str, tokenizers: dict[Hashable, Any]) -
         config, generation = _configs(weights, side, name, notices)
     with blaming(f"{name}.tokenizer"), noting_changes(f"the {name}", notices):
         home = _home(weights)
-        tokenizer = _tokenizer(side, name, [adapter, home], config, notices, tokenizers)
+        tokenizer = load_tokenizer(side, name, [adapter, home], config, notices, tokenizers)
         grown_to = _grown_to(tokenizer, side, name, home, config) if adapter else 0
 
     configs = [generation, config, config and config.get_text_config()]
@@ -175,54 +173,13 @@ def _home(weights: Any) -> Source | None:
     return Source(origin) if origin else None
 
 
-def _tokenizer(
-    side: Side,
-    name: str,
-    places: list[Source | None],
-    config: Any,
-    notices: list[str],
-    loaded: dict[Hashable, Any],
-) -> Any:
-    """The one that was given, or else the first in `places`."""
-    if side.tokenizer is not None and not isinstance(side.tokenizer, str):
-        return side.tokenizer
-    if side.tokenizer:
-        places = [find_source(side.tokenizer, f"{name}.tokenizer")]
-    for source in filter(None, places):
-        if source.gguf_file:
-            return gguf.read_tokenizer(source, name, notices)
-        if _has_tokenizer(source):
-            # A bare tokenizer.model does not say which class reads it. The model's config does.
-            bare = not any(map(source.file, SELF_DESCRIBING))
-            key = name if bare or side.trust_remote_code else makings(source)
-            if key not in loaded:
-                loaded[key] = AutoTokenizer.from_pretrained(
-                    source.place,
-                    config=config if bare else None,
-                    trust_remote_code=side.trust_remote_code,
-                    **source.options,
-                )
-            return loaded[key]
-    if side.tokenizer:
-        raise InputError(f"{name}.tokenizer: {side.tokenizer} holds no tokenizer")
-    return None
-
-
 def _grown_to(tokenizer: Any, side: Side, name: str, home: Source | None, config: Any) -> int:
     """Some bases have more tokens than rows themselves, and were not resized for those."""
     rows = config and getattr(config.get_text_config(), "vocab_size", None)
     if side.tokenizer or not tokenizer or not rows or len(tokenizer) <= rows:
         return 0
-    original = _tokenizer(side, name, [home], config, [], {})
+    original = load_tokenizer(side, name, [home], config, [], {})
     return len(tokenizer) if original and len(tokenizer) > len(original) else 0
-
-
-def _has_tokenizer(source: Source) -> bool:
-    """Without this check, transformers makes up an empty tokenizer for a folder that has none."""
-    try:
-        return any(map(source.file, TOKENIZER_FILES))
-    except (OSError, ValueError):  # a loaded model's origin may be gone
-        return False
 
 
 def _token_ids(holders: list[Any], attribute: str) -> list[int]:

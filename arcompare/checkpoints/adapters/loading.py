@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from arcompare.checkpoints import added_tokens
-from arcompare.checkpoints.heads import scoring_head
-from arcompare.checkpoints.layouts import fitted
-from arcompare.checkpoints.sources import Source
+from arcompare.checkpoints.adapters import added_tokens
+from arcompare.checkpoints.adapters.layouts import fitted
+from arcompare.checkpoints.finding.sources import Source
+from arcompare.checkpoints.weights.heads import scoring_head
 from arcompare.errors import InputError
 from arcompare.oracles.lm.twins import sharing_weights
 

@@ -6,8 +6,8 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from arcompare import InputError, compare
-from arcompare.checkpoints.adapters import with_adapter
-from arcompare.checkpoints.sources import Source
+from arcompare.checkpoints.adapters.loading import with_adapter
+from arcompare.checkpoints.finding.sources import Source
 from arcompare.oracles.lm.twins import sharing_weights
 from tests import tiny, truth
 from tests.checkpoints.common import ADAPTERS, EXACT, base_model, expect, lora, train
@@ -88,7 +88,7 @@ def test_an_adapter_that_alters_a_shared_base_is_caught(tmp_path, monkeypatch):
     config = peft.LoraConfig(r=2, **ADAPTERS["trained biases"])
     train(base_model(), config).save_pretrained(tmp_path / "adapter")
     monkeypatch.setattr(
-        "arcompare.checkpoints.adapters.copy", SimpleNamespace(deepcopy=sharing_weights)
+        "arcompare.checkpoints.adapters.loading.copy", SimpleNamespace(deepcopy=sharing_weights)
     )
     candidate = {"path": tmp_path / "base", "adapter": tmp_path / "adapter"}
     with pytest.raises(InputError, match="the reference changed while the other side was loaded"):

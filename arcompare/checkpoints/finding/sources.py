@@ -7,7 +7,7 @@ from pathlib import Path
 
 import huggingface_hub
 
-from arcompare.checkpoints.locations import locate
+from arcompare.checkpoints.finding.locations import locate
 from arcompare.errors import InputError, first_line, out_of_memory
 
 ADAPTER_CONFIG = "adapter_config.json"

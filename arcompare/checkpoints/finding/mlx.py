@@ -6,8 +6,8 @@ from typing import Any
 
 from safetensors import safe_open
 
-from arcompare.checkpoints.sources import ADAPTER_CONFIG, Source
-from arcompare.checkpoints.weight_files import is_pickle, weight_names
+from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source
+from arcompare.checkpoints.finding.weight_files import is_pickle, weight_names
 from arcompare.errors import InputError
 
 ADAPTER_FILES = ("adapters.safetensors", "adapters.npz")

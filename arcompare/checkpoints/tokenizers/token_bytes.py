@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from transformers.convert_slow_tokenizer import bytes_to_unicode
 
-from arcompare.checkpoints.vocabulary import PROBES
+from arcompare.checkpoints.tokenizers.vocabulary import PROBES
 from arcompare.errors import InputError
 
 CHECKED_RUNS, RUN = 200, 6  # random sequences of tokens, and the length of each

@@ -10,9 +10,10 @@ from torch.nn import functional
 from transformers import AutoModelForCausalLM
 
 from arcompare import compare
-from arcompare.checkpoints import compact, fitting
-from arcompare.checkpoints.compact import Compact
-from arcompare.checkpoints.weights import Shelf
+from arcompare.checkpoints.memory import fitting
+from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.weights import compact
+from arcompare.checkpoints.weights.compact import Compact
 from arcompare.runs.comparison import run
 from arcompare.settings.schema import make_settings
 from tests import tiny

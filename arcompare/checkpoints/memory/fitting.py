@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import torch
 
-from arcompare.checkpoints.footprints import Adapter, Footprint, Weights
-from arcompare.checkpoints.placement import Placement, gpus
+from arcompare.checkpoints.memory.footprints import Adapter, Footprint, Weights
+from arcompare.checkpoints.weights.placement import Placement, gpus
 from arcompare.settings.schema import Settings
 from arcompare.system.memory import host_room, spare_on_gpu
 

@@ -3,8 +3,16 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from arcompare.checkpoints.fitting import HOST, SPREAD, Crew, Model, Shortage, compacted, shortage
-from arcompare.checkpoints.placement import Placement, gpus
+from arcompare.checkpoints.memory.fitting import (
+    HOST,
+    SPREAD,
+    Crew,
+    Model,
+    Shortage,
+    compacted,
+    shortage,
+)
+from arcompare.checkpoints.weights.placement import Placement, gpus
 from arcompare.errors import InputError
 from arcompare.system.memory import host_room
 

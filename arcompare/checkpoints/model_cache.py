@@ -4,16 +4,16 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from arcompare.checkpoints.adapters import with_adapter
-from arcompare.checkpoints.fitting import Crew, Model, compacted, shortage
-from arcompare.checkpoints.folders import Checkpoint
-from arcompare.checkpoints.footprints import Adapter, Weights, weigh, weigh_adapter
+from arcompare.checkpoints.adapters.loading import with_adapter
+from arcompare.checkpoints.description import Checkpoint
+from arcompare.checkpoints.finding.sources import Source, blaming
 from arcompare.checkpoints.library_warnings import noting_changes
-from arcompare.checkpoints.placement import Placement, placement_of
+from arcompare.checkpoints.memory.fitting import Crew, Model, compacted, shortage
+from arcompare.checkpoints.memory.footprints import Adapter, Weights, weigh, weigh_adapter
+from arcompare.checkpoints.memory.remedies import refusal
 from arcompare.checkpoints.pretrained import load_pretrained
-from arcompare.checkpoints.remedies import refusal
-from arcompare.checkpoints.sources import Source, blaming
-from arcompare.checkpoints.spread import SpreadLM
+from arcompare.checkpoints.weights.placement import Placement, placement_of
+from arcompare.checkpoints.weights.spread import SpreadLM
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.traits import drops_soft_cap

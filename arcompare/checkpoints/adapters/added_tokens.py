@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from arcompare.checkpoints.layouts import PEFT_PREFIX
+from arcompare.checkpoints.adapters.layouts import PEFT_PREFIX
 
 # What PEFT saves under an embedding table or an output layer, and the axis that counts tokens.
 WHOLE_TABLES = ("weight", "base_layer.weight", "token_adapter.base_layer.weight")

@@ -3,7 +3,7 @@ from tokenizers import decoders
 from transformers import AutoTokenizer
 
 from arcompare import InputError
-from arcompare.checkpoints.token_bytes import token_bytes
+from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.system.files import shipped
 from benchmarks import toy_texts as toy
 from tests import tiny

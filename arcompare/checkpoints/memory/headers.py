@@ -13,10 +13,10 @@ import huggingface_hub
 import torch
 from huggingface_hub import is_offline_mode
 
+from arcompare.checkpoints.finding.sources import Source
+from arcompare.checkpoints.finding.weight_files import is_pickle, shard_names
 from arcompare.checkpoints.gguf.files import read_contents
 from arcompare.checkpoints.gguf.weights import HALVES
-from arcompare.checkpoints.sources import Source
-from arcompare.checkpoints.weight_files import is_pickle, shard_names
 
 LONGEST_HEADER = 10**8  # bytes, by the safetensors format
 FLOATS = {"F64": torch.float64, "F32": torch.float32, **HALVES}

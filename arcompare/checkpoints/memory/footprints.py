@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from transformers import PreTrainedModel
 
-from arcompare.checkpoints import adapters
-from arcompare.checkpoints.compact import can_stay
-from arcompare.checkpoints.folders import Checkpoint
+from arcompare.checkpoints.adapters.loading import rewrites_base, shares_base
+from arcompare.checkpoints.description import Checkpoint
+from arcompare.checkpoints.finding.sources import Source
+from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES
 from arcompare.checkpoints.gguf.files import read_contents
 from arcompare.checkpoints.gguf.keys import Keys
 from arcompare.checkpoints.gguf.weights import stored_dtype
-from arcompare.checkpoints.headers import FLOATS, Listed, list_gguf, list_weights
-from arcompare.checkpoints.placement import Placement
+from arcompare.checkpoints.memory.headers import FLOATS, Listed, list_gguf, list_weights
 from arcompare.checkpoints.pretrained import skeleton
-from arcompare.checkpoints.sources import Source
-from arcompare.checkpoints.weight_files import WEIGHT_FILES
+from arcompare.checkpoints.weights.compact import can_stay
+from arcompare.checkpoints.weights.placement import Placement
 from arcompare.settings.schema import Side
 
 ADAPTER_FILES = ("adapter_model.safetensors", "adapter_model.bin")
@@ -104,11 +104,11 @@ def weigh_adapter(checkpoint: Checkpoint) -> Adapter:
         with suppress(Exception):
             config = peft.PeftConfig.from_pretrained(source.place, **source.options)
             tensors = list_weights(source, ADAPTER_FILES, torch.float32)
-            shares = adapters.shares_base(config, [x.name for x in tensors if x.name])
+            shares = shares_base(config, [x.name for x in tensors if x.name])
             return Adapter(
                 nbytes=4 * sum(tensor.shape.numel() for tensor in tensors),
                 copies_base=not shares or checkpoint.grown_to > 0,
-                rewrites_base=adapters.rewrites_base(config),
+                rewrites_base=rewrites_base(config),
             )
     return Adapter()
 

@@ -9,7 +9,7 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file
 
-from arcompare.checkpoints.sources import Source
+from arcompare.checkpoints.finding.sources import Source
 
 # In transformers' order of preference.
 WEIGHT_FILES = (

@@ -10,11 +10,13 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoConfig
 
 from arcompare import InputError, compare, record
-from arcompare.checkpoints import compact, fitting, placement, remedies, weights
-from arcompare.checkpoints.folders import inspect_checkpoint
-from arcompare.checkpoints.footprints import weigh
-from arcompare.checkpoints.placement import Placement
+from arcompare.checkpoints import model_cache
+from arcompare.checkpoints.description import inspect_checkpoint
+from arcompare.checkpoints.memory import fitting, remedies
+from arcompare.checkpoints.memory.footprints import weigh
 from arcompare.checkpoints.pretrained import load_pretrained, skeleton
+from arcompare.checkpoints.weights import compact, placement
+from arcompare.checkpoints.weights.placement import Placement
 from arcompare.settings.schema import Side
 from arcompare.system.memory import Room
 from tests import tiny
@@ -40,7 +42,7 @@ def free(monkeypatch):
         monkeypatch.setattr("torch.cuda.memory_reserved", lambda _: 0)
         monkeypatch.setattr("torch.cuda.memory_allocated", lambda _: 0)
 
-    monkeypatch.setattr(weights, "return_freed_memory", lambda: None)  # which is slow
+    monkeypatch.setattr(model_cache, "return_freed_memory", lambda: None)  # which is slow
     return set_to
 
 
@@ -213,7 +215,7 @@ def test_a_hub_id_is_refused_without_its_weights(large, free, tmp_path, monkeypa
     (repository / "refs" / "main").write_text("a" * 40)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr("huggingface_hub.parse_safetensors_file_metadata", header)
-    monkeypatch.setattr("arcompare.checkpoints.headers.is_offline_mode", lambda: False)
+    monkeypatch.setattr("arcompare.checkpoints.memory.headers.is_offline_mode", lambda: False)
     free(24 * GB)
     assert "33.1 GB" in refusal(large[0], "team/net")
     assert asked == [("team/net", "model.safetensors")]
@@ -239,9 +241,9 @@ def test_a_model_that_accelerate_has_split_is_the_same_run(folders, monkeypatch,
 
     sides = folders[0], {"path": folders[1], "device_map": "auto"}
     whole = compare(*sides, **EXACT, output=tmp_path)
-    places, load = [], weights.load_pretrained
-    monkeypatch.setattr(weights, "placement_of", forced)
-    monkeypatch.setattr(weights, "load_pretrained", noting)
+    places, load = [], model_cache.load_pretrained
+    monkeypatch.setattr(model_cache, "placement_of", forced)
+    monkeypatch.setattr(model_cache, "load_pretrained", noting)
     monkeypatch.setattr(placement, "spare_on_host", lambda: 4 * COUNT)
     split = compare(*sides, **EXACT, output=tmp_path)
     assert places[1] == {"cpu", "disk"}

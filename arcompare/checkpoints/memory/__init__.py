@@ -1,0 +1,1 @@
+"""Whether the models will fit, worked out before any weight is read."""

@@ -1,0 +1,1 @@
+"""Tokenizers: loading them, their tokens' bytes, and one alphabet for two."""
