@@ -17,8 +17,8 @@ import psutil
 import torch
 import torch.nn.functional as F
 
-from arcompare.estimators import ratio
 from arcompare.estimators.protocols import Task
+from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.lm.paths import PACK_FROM
 from arcompare.pairing.loaded import Loaded
@@ -28,8 +28,8 @@ from benchmarks import smollm
 from benchmarks.common import PROMPT, PROMPTS, print_machine, print_table, timed
 
 ROWS = 128
-DRAW = partial(ratio.draw_in_step, retire_at=1 - ratio.RETIRE_WITHIN * 0.02)
-STAGE = Stage(Task("ratio", ratio.Stepped, DRAW), 0)
+DRAW = partial(two_sided.draw_in_step, retire_at=1 - two_sided.RETIRE_WITHIN * 0.02)
+STAGE = Stage(Task("ratio", two_sided.Stepped, DRAW), 0)
 
 
 def load_pair(name: str, length: int = 32, prompts: Sequence[str] = (PROMPT,)) -> Loaded:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from arcompare import Markov, compare, from_sampler
-from arcompare.estimators.histogram import samples_needed
+from arcompare.estimators.paper.histogram import samples_needed
 from arcompare.report.plots import BLUE, GREY, VERMILION, Plot
 from benchmarks.common import print_table
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from arcompare.estimators.betting import ConfidenceSequence
+from arcompare.estimators.confidence.betting import ConfidenceSequence
 from benchmarks import calibrate
 
 

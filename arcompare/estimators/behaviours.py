@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.betting import ConfidenceSequence
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.confidence.betting import ConfidenceSequence
+from arcompare.estimators.confidence.interval import Course, Interval, gap_remains
 from arcompare.estimators.draws import Outputs
-from arcompare.estimators.interval import Course, Interval, gap_remains
 from arcompare.estimators.loop import Tally, fold, next_batch
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.oracles.pair import Pair, flip_coins

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from arcompare.errors import InputError
-from arcompare.estimators import behaviours, one_sided, text
-from arcompare.estimators.distestimate import dist_estimate
+from arcompare.estimators import behaviours
 from arcompare.estimators.draws import Outputs
-from arcompare.estimators.endpoint import endpoint_distance
 from arcompare.estimators.exact import exact
-from arcompare.estimators.histogram import histogram
+from arcompare.estimators.paper.distestimate import dist_estimate
+from arcompare.estimators.paper.histogram import histogram
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
-from arcompare.estimators.ratio import ratio
-from arcompare.estimators.sandwich import sandwich
+from arcompare.estimators.ratio import in_bytes, one_sided
+from arcompare.estimators.ratio.audited import endpoint_distance
+from arcompare.estimators.ratio.two_sided import ratio
+from arcompare.estimators.sandwich.estimator import sandwich
 from arcompare.oracles.one_sided import Remote
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.text.pair import TextPair
@@ -38,7 +39,9 @@ def choose(name: str, pair: Pair) -> Choice:
     """Resolve `auto` to the cheapest estimator that both sides allow; check any other name."""
     if isinstance(pair, TextPair):
         _require_ratio(name, "unit=bytes")
-        return Choice("ratio", text.text_distance, ESTIMATORS["ratio"][1], text.outputs_task)
+        return Choice(
+            "ratio", in_bytes.text_distance, ESTIMATORS["ratio"][1], in_bytes.outputs_task
+        )
     if pair.one_sided is not None:
         _require_ratio(name, "a recording or a chat endpoint")
         if not pair.decoders:

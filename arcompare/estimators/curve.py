@@ -6,7 +6,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from arcompare.estimators.interval import Interval, Ranges
+from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import Floats, Ints

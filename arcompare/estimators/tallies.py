@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from arcompare.estimators.betting import Moments
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.confidence.betting import Moments
+from arcompare.estimators.confidence.interval import Interval, clear_gap, gap_remains
 from arcompare.estimators.draws import Bracket
-from arcompare.estimators.interval import Interval, clear_gap, gap_remains
 from arcompare.estimators.loop import Tally, next_batch
 from arcompare.estimators.protocols import Estimate, Goal
 

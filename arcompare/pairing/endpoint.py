@@ -43,7 +43,7 @@ class EndpointSide:
 
     def oracle(self, width: int, stop: frozenset[int]) -> Remote:
         """Once the vocabulary is aligned. `stop` is in shared symbols."""
-        from arcompare.oracles.servers.chat.endpoint import Chat, Endpoint
+        from arcompare.oracles.servers.chat.oracle import Chat, Endpoint
         from arcompare.oracles.servers.chat.reading import Reader, Spellings
 
         def chat(number: int) -> Chat:

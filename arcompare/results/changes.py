@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arcompare.estimators.draws import Compared
-from arcompare.estimators.watch import noting_stride
+from arcompare.estimators.ratio.stepwise import noting_stride
 
 KEPT = 12  # tokens each way
 NOISE = 1e-4  # which float32 rounding alone can reach

@@ -9,7 +9,7 @@ import numpy as np
 from arcompare.estimators.behaviours import Shift
 from arcompare.estimators.draws import Compared, Sequences
 from arcompare.estimators.protocols import Estimate
-from arcompare.estimators.text import Written
+from arcompare.estimators.ratio.in_bytes import Written
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import torch
 
-from arcompare.estimators.watch import side_by_side
+from arcompare.estimators.ratio.stepwise import side_by_side
 from arcompare.oracles.listing import answers, blank_takes, likeliest, lumped_figures, scored
 from arcompare.oracles.one_sided import Takes
 from arcompare.oracles.protocols import Decoder

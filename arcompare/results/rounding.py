@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from arcompare.estimators import ratio
+from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Decoder
@@ -37,5 +37,5 @@ def rounding_floor(
     chosen = np.random.default_rng(seed).integers(len(pair.prompts), size=SEQUENCES)
     prompts = [(pair.prompts[i][side],) * 2 for i in chosen]
     twins = replace(pair, reference=as_run(model), candidate=as_run(wide), prompts=prompts)
-    task = replace(ratio.task(twins, retire_at=1), stage="rounding")
+    task = replace(two_sided.task(twins, retire_at=1), stage="rounding")
     return float(runner(twins).run(Stage(task, seed), range(SEQUENCES)).lower[:, 0].mean())

@@ -21,8 +21,8 @@ from arcompare.system.memory import return_freed_memory
 from arcompare.training import summary, trainers
 from arcompare.training.borrowing import keeping_random_state
 from arcompare.training.looks import Look, look_at, share_of_delta, to_log
+from arcompare.training.monitor import Watch
 from arcompare.training.reference import Known, find_reference
-from arcompare.training.watch import Watch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from arcompare import InputError, compare
-from arcompare.estimators import ratio
+from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
 from benchmarks.closed_forms import Tilted, tilted_distance
@@ -25,7 +25,7 @@ def test_scores_are_those_of_the_row_divided_by_its_sum(size, dtype):
 def test_controlled_values_have_no_bias_on_a_long_output():
     """Equal models, so every value must be 0, whatever their rows sum to."""
     pair = Pair(Tilted(0.01, excess=9e-5), Tilted(0.01, excess=-2e-5), 512)
-    draws = LocalRunner(pair, None, None).run(Stage(ratio.task(pair, 1), 0), range(4))
+    draws = LocalRunner(pair, None, None).run(Stage(two_sided.task(pair, 1), 0), range(4))
     assert np.abs([draws.lower.max(), draws.upper.max(), draws.kl.max()]).max() < 1e-5
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from arcompare.errors import InputError
-from arcompare.oracles.lm import along
+from arcompare.oracles.lm import teacher_forcing
 from arcompare.oracles.lm.network import Network
 from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.paths import Paths
@@ -62,13 +62,13 @@ class CausalLM(Decoder):
         longest = max((len(x) + n - 1 for x, n in zip(prefixes, lengths, strict=True)), default=0)
         mostly_prompts = sum(map(len, prefixes)) > 2 * lengths.sum()
         if not self.paths.causal or longest > self.paths.horizon:
-            pieces = partial(along.step_by_step, self.paths.start)
+            pieces = partial(teacher_forcing.step_by_step, self.paths.start)
         elif self.path == "shared":
-            pieces = partial(along.after_shared_prompts, self.paths.store)
+            pieces = partial(teacher_forcing.after_shared_prompts, self.paths.store)
         elif self.path != "uncached" and mostly_prompts:  # which a cache runs only once
-            pieces = partial(along.step_by_step, self.paths.start)
+            pieces = partial(teacher_forcing.step_by_step, self.paths.start)
         else:
-            pieces = partial(along.by_plain_passes, self.network)
+            pieces = partial(teacher_forcing.by_plain_passes, self.network)
         places = min(max(1, PIECE_FLOATS // self.alphabet_size), TOKENS_PER_PASS)
         for rows, steps, logits in pieces(prefixes, tokens, places):
             self.paths.expect(1)

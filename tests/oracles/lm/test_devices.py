@@ -7,7 +7,7 @@ import torch
 from accelerate.utils import send_to_device
 
 from arcompare import compare, record
-from arcompare.estimators import control
+from arcompare.estimators.ratio import control
 from arcompare.execution import local
 from arcompare.oracles import walk
 from arcompare.oracles.lm.causal import CausalLM

@@ -14,15 +14,15 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.errors import InputError
-from arcompare.estimators import control
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket, Columns, Compared, Outputs, Sequences
-from arcompare.estimators.interval import Interval, Ranges
 from arcompare.estimators.loop import fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.ratio import control
+from arcompare.estimators.ratio.stepwise import Watch, no_moves
 from arcompare.estimators.tallies import Distance, fewest_draws
-from arcompare.estimators.watch import Watch, no_moves
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.walk import PAD, Flags, Floats
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ville
 
-from arcompare.estimators.betting import ConfidenceSequence
+from arcompare.estimators.confidence.betting import ConfidenceSequence
 from tests import truth
 
 STREAMS = {

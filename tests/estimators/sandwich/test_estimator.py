@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from arcompare import InputError, Markov, compare, from_sampler
-from arcompare.estimators import counting, sandwich
+from arcompare.estimators.sandwich import counting, estimator
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
 from benchmarks import queries
@@ -19,7 +19,7 @@ from tests.release.test_stored import STORED
 
 def draws_of(chains, n, r, count):
     pair = Pair(*tiny.samplers(chains), n)
-    return LocalRunner(pair, 1000, None).run(Stage(sandwich._task(pair, r), 0), range(count))
+    return LocalRunner(pair, 1000, None).run(Stage(estimator._task(pair, r), 0), range(count))
 
 
 def one_set(p, size):
@@ -34,10 +34,10 @@ def one_set(p, size):
 @cache
 def one_position(p, r, own):
     """Every outcome of the scouts and both sets: the estimates [outcomes, 5], and the chances."""
-    scouts, merged = sandwich.count_scouts(r), Counter()
+    scouts, merged = estimator.count_scouts(r), Counter()
     for hits in range(scouts + 1):
         found = from_sampler(lambda prefix, count, rng, hits=hits: np.arange(count) < hits, 2)
-        allotment = sandwich.allot(found, [((), 1)], None, r)
+        allotment = estimator.allot(found, [((), 1)], None, r)
         for both in itertools.product(one_set(p, allotment.sizes[0]), repeat=2):
             counts, last, chances = np.transpose(both)[:, :, None, None]
             estimates = counting.log_estimates(counting.Sets(counts, last), allotment, own)
@@ -164,7 +164,7 @@ def test_certain_positions_get_fewer_draws_and_rare_tokens_still_count():
 def test_r_grows_while_the_gap_is_too_wide():
     result = compare(*tiny.samplers(truth.CHAINS["close"]), length=10, delta=truth.FALSE_ALARM)
     assert result.converged
-    assert result.constants["r"] > sandwich.FIRST_R
+    assert result.constants["r"] > estimator.FIRST_R
     assert truth.covers(result, truth.chain_distance(*truth.CHAINS["close"], 10))
 
 
@@ -172,7 +172,7 @@ def test_a_limit_on_sequences_does_not_hold_r_back():
     pair = tiny.samplers(truth.CHAINS["close"])
     whole = compare(*pair, length=35)
     begun = compare(*pair, length=35, max_sequences=30)
-    assert begun.constants["r"] > sandwich.FIRST_R
+    assert begun.constants["r"] > estimator.FIRST_R
     assert begun.history == whole.history[: len(begun.history)]
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from arcompare import InputError, Markov, compare, from_sampler
-from arcompare.estimators.distestimate import (
+from arcompare.estimators.paper.distestimate import (
     Constants,
     literal_counts,
     simulated_counts,

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from numpy.random import Generator
 
 from arcompare.errors import InputError
-from arcompare.estimators import fidelity, one_sided
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.loop import Tally, fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.ratio import one_sided, score_bets
 from arcompare.estimators.tallies import fewest_draws
 from arcompare.oracles.one_sided import Remote
 from arcompare.oracles.pair import Pair
@@ -33,8 +33,8 @@ class Trust(Tally[Tested]):
     def __init__(self, side: int, policy: Policy, goal: Goal):
         self.side, self.policy, self.steps, self.may_settle = side, policy, 0, False
         self.bought = Budget(goal)  # it sees every reply, also those that the distance leaves
-        self.repeats = fidelity.Repeats()
-        self.on_tails, self.on_repeats = fidelity.Wealth(), fidelity.Wealth()
+        self.repeats = score_bets.Repeats()
+        self.on_tails, self.on_repeats = score_bets.Wealth(), score_bets.Wealth()
 
     @property
     def enough(self) -> bool:
@@ -68,7 +68,7 @@ class Trust(Tally[Tested]):
         if not winner or (self.repeats.never_varies and policy.temperature > 0):
             cause = "cached replies, a fixed seed, or greedy decoding"
             return f"the same ones come too often, and the likely cause is {cause}"
-        too_rare = fidelity.TILTS[winner[-1]] < 0
+        too_rare = score_bets.TILTS[winner[-1]] < 0
         remedy = "set {}, or start vLLM with --logprobs-mode processed_logprobs"
         if policy.temperature != 1 and too_rare == (policy.temperature < 1):
             cause = f"scores taken before the temperature ({remedy.format('temperature=1')})"
@@ -104,7 +104,7 @@ def endpoint_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
 
 def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Tested:
     takes = one_sided.source(pair).takes(numbers, rngs)
-    bets, bet_on = fidelity.bets_on_tails(takes, pair.stop)
+    bets, bet_on = score_bets.bets_on_tails(takes, pair.stop)
     return Tested(**vars(one_sided.compared(pair, takes)), bets=bets, bet_on=bet_on)
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arcompare.estimators.betting import ConfidenceSequence, Moments, Running
-from arcompare.estimators.offsets import MOST_PROMPTS, Offsets
+from arcompare.estimators.confidence.betting import ConfidenceSequence, Moments, Running
+from arcompare.estimators.confidence.offsets import MOST_PROMPTS, Offsets
 from arcompare.oracles.walk import Flags, Floats, Ints
 
 TIE = 1e-9

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from arcompare.estimators.interval import Ranges
+from arcompare.estimators.confidence.interval import Ranges
 from arcompare.oracles.walk import Flags, Floats
 
 GUESSES = np.array([0.1, 0.3, 0.6, 0.9])  # at the distance over the whole length

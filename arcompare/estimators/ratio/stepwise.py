@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from arcompare.estimators import control
+from arcompare.estimators.ratio import control
 from arcompare.oracles.pair import Pair, Paths
 from arcompare.oracles.walk import Flags, Floats, Ints, Walk
 

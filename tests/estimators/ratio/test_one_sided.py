@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from arcompare import Markov
-from arcompare.estimators import one_sided
-from arcompare.estimators.interval import Interval, Ranges, gap_remains
+from arcompare.estimators.confidence.interval import Interval, Ranges, gap_remains
+from arcompare.estimators.ratio import one_sided
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Recorded, Takes
 from arcompare.oracles.pair import Pair
 from tests import truth

@@ -9,7 +9,7 @@ import torch
 from transformers import TemperatureLogitsWarper, TopKLogitsWarper
 
 from arcompare import Result, compare
-from arcompare.estimators import text
+from arcompare.estimators.ratio import in_bytes
 from arcompare.oracles.text import beam
 from arcompare.pairing.pair_loading import load
 from arcompare.settings.schema import make_settings
@@ -40,7 +40,7 @@ def assessed(models, vocabularies, length, tau):
     ]
     side = np.repeat([0, 1], list(map(len, laws)))
     tokens, texts, mass = zip(*laws[0], *laws[1], strict=True)
-    draws = text.assess(pair, 0 * side, side, tokens, tau)
+    draws = in_bytes.assess(pair, 0 * side, side, tokens, tau)
     assert [tuple(row[row >= 0]) for row in draws.tokens] == list(texts)
     return draws, np.array(mass) / 2, laws
 
@@ -91,13 +91,13 @@ def test_two_vocabularies_with_one_law_of_texts_are_at_zero_once_tau_is_lowered(
     pair = sides(toy.fair_letters(), (toy.LETTERS, toy.PAIRS))
     result = compare(*pair, length=10, epsilon=0.3, delta=1e-3)
     assert (result.unit, result.converged, result.low) == ("bytes", True, 0)
-    assert result.constants["tau"] < 0.3 * text.FIRST_TAU
+    assert result.constants["tau"] < 0.3 * in_bytes.FIRST_TAU
     assert "length counts bytes" in result.notices[0]
 
 
 def test_a_run_whose_beams_keep_missing_says_why_it_stopped(monkeypatch):
-    monkeypatch.setattr(text, "LEVELS", 1)
-    monkeypatch.setattr(text, "FIRST_TAU", 5)
+    monkeypatch.setattr(in_bytes, "LEVELS", 1)
+    monkeypatch.setattr(in_bytes, "FIRST_TAU", 5)
     result = compare(*sides(toy.fair_letters(), (toy.LETTERS, toy.PAIRS)), length=12, **SURE)
     assert (result.converged, result.stopped, result.low) == (False, "gap", 0)
     assert "the beams still miss" in result.notices[1]

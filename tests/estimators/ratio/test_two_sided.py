@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from arcompare import InputError, Markov, compare
-from arcompare.estimators import control, ratio
-from arcompare.estimators.betting import ConfidenceSequence
-from arcompare.estimators.interval import Interval
-from arcompare.estimators.offsets import Offsets
+from arcompare.estimators.confidence.betting import ConfidenceSequence
+from arcompare.estimators.confidence.interval import Interval
+from arcompare.estimators.confidence.offsets import Offsets
+from arcompare.estimators.ratio import control, two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
 from benchmarks.closed_forms import Tilted, tilted_distance
@@ -72,7 +72,7 @@ def test_control_variates_save_sequences():
 
 def test_retired_draws_bracket_the_distance_and_leave_the_batch():
     pair, draws = Pair(*tiny.chains(truth.THREE), 8), 40_000
-    stage = Stage(ratio.task(pair, retire_at=0.6), 0)
+    stage = Stage(two_sided.task(pair, retire_at=0.6), 0)
     batch = LocalRunner(pair, None, None).run(stage, range(draws))
     expected, slack = truth.chain_distance(*truth.THREE, 8), truth.hoeffding(draws, 3)
     assert batch.retired.mean() > 0.2
@@ -245,6 +245,6 @@ def test_uneven_prompts_need_less_than_half_the_sequences(monkeypatch):
     )
     work = {"prompts": [[i] for i in range(20)], "length": 1} | SURE
     result = compare(a, b, **work)
-    monkeypatch.setattr("arcompare.estimators.interval.MOST_PROMPTS", 0)
+    monkeypatch.setattr("arcompare.estimators.confidence.interval.MOST_PROMPTS", 0)
     assert result.sequences < compare(a, b, **work).sequences / 2
     assert truth.covers(result, shifts.mean())

@@ -13,15 +13,15 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators import control
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket, Compared, Outputs
-from arcompare.estimators.interval import Interval, Ranges
 from arcompare.estimators.loop import Tally, fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.ratio import control
+from arcompare.estimators.ratio.stepwise import MOVED_TOKENS, noting_stride
 from arcompare.estimators.tallies import Distance, fewest_draws
-from arcompare.estimators.watch import MOVED_TOKENS, noting_stride
 from arcompare.oracles.listing import answers, lumped, lumped_figures
 from arcompare.oracles.one_sided import OneSided, Takes
 from arcompare.oracles.pair import Pair, flip_coins

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from arcompare.estimators import fidelity
+from arcompare.estimators.ratio import score_bets
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Takes
 
 STOP = [0, 1]
@@ -17,7 +17,7 @@ def test_no_bet_on_the_tails_gains_on_average(seed, hidden):
     top = np.broadcast_to(np.argsort(-probs)[:18], (40, 1, 18))
     tokens = np.array([[hidden.get(token, token)] for token in range(40)])
     takes = Takes(np.zeros(40, int), tokens, np.log(probs)[:, None], top, probs[top])
-    log_factors, _ = fidelity.bets_on_tails(takes, STOP)
+    log_factors, _ = score_bets.bets_on_tails(takes, STOP)
     means = np.einsum("d,dht->ht", probs, np.exp(log_factors))
     assert means.max() <= 1 + 1e-12
     assert log_factors.max() > 0.1
@@ -27,7 +27,7 @@ def test_no_bet_on_repeats_gains_on_average():
     probs = np.array([0.5, 0.2, 0.2, 0.1])
 
     def after_two_replies(token):
-        repeats = fidelity.Repeats()
+        repeats = score_bets.Repeats()
         bets = [repeats.bet(0, np.array([x]), np.log(probs[[x]])) for x in (1, 3, token)]
         return np.exp(bets[-1])
 
@@ -38,11 +38,11 @@ def test_no_bet_on_repeats_gains_on_average():
 
 def test_fair_bets_raise_no_more_alarms_than_stated(monkeypatch):
     """At a rate of 0.1 for this kind, more than 40 in 200 has a probability under 1e-5."""
-    monkeypatch.setattr(fidelity, "FALSE_ALARM", 0.2)
+    monkeypatch.setattr(score_bets, "FALSE_ALARM", 0.2)
     rng, prob, alarms = np.random.default_rng(0), np.full(60, 0.3), 0
     for _ in range(200):
-        wealth = fidelity.Wealth()
-        for factors in fidelity.log_factor(rng.random(60) < prob, prob, prob, fidelity.TILTS):
+        wealth = score_bets.Wealth()
+        for factors in score_bets.log_factor(rng.random(60) < prob, prob, prob, score_bets.TILTS):
             wealth.add(factors)
         alarms += wealth.winner is not None
     assert 0 < alarms <= 40

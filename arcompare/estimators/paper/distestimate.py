@@ -14,10 +14,10 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.errors import InputError
-from arcompare.estimators.betting import ConfidenceSequence
 from arcompare.estimators.budget import refuse_past
+from arcompare.estimators.confidence.betting import ConfidenceSequence
+from arcompare.estimators.confidence.interval import centre
 from arcompare.estimators.draws import Sequences, Values
-from arcompare.estimators.interval import centre
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle, Scorer

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket, Outputs, Sequences
-from arcompare.estimators.interval import Interval, Ranges
 from arcompare.estimators.loop import fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.tallies import Distance, Stall, fewest_draws

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import refuse_past
+from arcompare.estimators.confidence.interval import within
 from arcompare.estimators.draws import Draws
-from arcompare.estimators.interval import within
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import PAD, Ints

@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.betting import ConfidenceSequence
 from arcompare.estimators.budget import Budget
-from arcompare.estimators.counting import Allotment, Counted, Steps, draw
+from arcompare.estimators.confidence.betting import ConfidenceSequence
+from arcompare.estimators.confidence.interval import Interval
 from arcompare.estimators.draws import Bracket, Columns
-from arcompare.estimators.interval import Interval
 from arcompare.estimators.loop import Tally, fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.sandwich.counting import Allotment, Counted, Steps, draw
 from arcompare.estimators.tallies import Distance, Stall
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle

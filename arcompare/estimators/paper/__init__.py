@@ -1,0 +1,1 @@
+"""The estimators of Kumar, Meel and Pote, as their paper gives them."""

@@ -1,0 +1,1 @@
+"""The distance from samples alone."""
