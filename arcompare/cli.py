@@ -140,15 +140,15 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
 
 
 def _sweep(jobs: Sequence["Job"], output: Path) -> int:
-    from arcompare.checkpoints.model_cache import Shelf
+    from arcompare.checkpoints.model_cache import ModelCache
     from arcompare.report import sweep
     from arcompare.runs.comparison import run
 
-    shelf, rows, codes, refused = Shelf(), [], [], []
+    cache, rows, codes, refused = ModelCache(), [], [], []
     for number, job in enumerate(jobs):
         log.info(f"job {number + 1} of {len(jobs)}: {sweep.label(job.swept)}")
         try:
-            result = run(replace(job.settings, output=str(output / str(number))), job.given, shelf)
+            result = run(replace(job.settings, output=str(output / str(number))), job.given, cache)
         except InputError as error:  # the other jobs are still worth having
             log.error(f"arcompare: {error}")
             codes.append(BAD_INPUT)

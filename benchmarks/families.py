@@ -66,7 +66,7 @@ def errors(models: tuple[Any, Any], oracle: CausalLM) -> Iterator[tuple[str, flo
     yield "cached decoding", np.abs(oracle.score(starts, tokens) - wanted).max() / TOLERANCE
 
     whole = np.zeros(tokens.shape)
-    for rows, steps, log_probs in oracle.along(starts, tokens):
+    for rows, steps, log_probs in oracle.teacher_forced(starts, tokens):
         whole[rows, steps] = log_probs.numpy()[range(len(rows)), tokens[rows, steps]]
     yield "whole sequences", np.abs(whole - wanted).max() / TOLERANCE
 

@@ -16,7 +16,7 @@ from arcompare.checkpoints.library_warnings import noting_changes
 from arcompare.checkpoints.tokenizers.loading import load_tokenizer
 from arcompare.checkpoints.weights.heads import scoring_head
 from arcompare.errors import InputError
-from arcompare.settings.schema import Side
+from arcompare.settings.schema import SideSettings
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,9 @@ class Checkpoint:
         return next((n for name in names if (n := getattr(config, name, 0) or 0) > 0), None)
 
 
-def inspect_checkpoint(side: Side, name: str, tokenizers: dict[Hashable, Any]) -> Checkpoint:
+def inspect_checkpoint(
+    side: SideSettings, name: str, tokenizers: dict[Hashable, Any]
+) -> Checkpoint:
     """`tokenizers` holds those that have been loaded, which can take seconds each."""
     notices: list[str] = []
     weights, adapter = side.path, _given_adapter(side, name)
@@ -75,7 +77,7 @@ def inspect_checkpoint(side: Side, name: str, tokenizers: dict[Hashable, Any]) -
     )
 
 
-def _given_adapter(side: Side, name: str) -> Source | None:
+def _given_adapter(side: SideSettings, name: str) -> Source | None:
     if not side.adapter:
         return None
     adapter = find_source(side.adapter, f"{name}.adapter")
@@ -121,7 +123,7 @@ def _base_and_adapter(
     return base, source
 
 
-def _configs(weights: Any, side: Side, name: str, notices: list[str]) -> tuple[Any, Any]:
+def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) -> tuple[Any, Any]:
     """The model's config and its generation config, either of which may be None."""
     if weights is None:
         return None, None
@@ -137,7 +139,7 @@ def _configs(weights: Any, side: Side, name: str, notices: list[str]) -> tuple[A
     return config, GenerationConfig.from_pretrained(weights.place, **weights.options)
 
 
-def _config(source: Source, side: Side, name: str) -> Any:
+def _config(source: Source, side: SideSettings, name: str) -> Any:
     if not source.file("config.json"):
         if not Path(source.place).is_dir():
             raise InputError(
@@ -173,7 +175,9 @@ def _home(weights: Any) -> Source | None:
     return Source(origin) if origin else None
 
 
-def _grown_to(tokenizer: Any, side: Side, name: str, home: Source | None, config: Any) -> int:
+def _grown_to(
+    tokenizer: Any, side: SideSettings, name: str, home: Source | None, config: Any
+) -> int:
     """Some bases have more tokens than rows themselves, and were not resized for those."""
     rows = config and getattr(config.get_text_config(), "vocab_size", None)
     if side.tokenizer or not tokenizer or not rows or len(tokenizer) <= rows:

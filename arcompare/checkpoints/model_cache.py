@@ -17,11 +17,11 @@ from arcompare.checkpoints.weights.spread import SpreadLM
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.traits import drops_soft_cap
-from arcompare.settings.schema import Settings, Side
+from arcompare.settings.schema import Settings, SideSettings
 from arcompare.system.memory import return_freed_memory
 from arcompare.system.progress import step
 
-Wanted = Mapping[str, tuple[Checkpoint, Side]]
+Wanted = Mapping[str, tuple[Checkpoint, SideSettings]]
 """By the side's name."""
 
 
@@ -31,7 +31,7 @@ class Base(NamedTuple):
     notices: list[str]  # from its loading, for every comparison that it takes part in
 
 
-class Shelf:
+class ModelCache:
     """The models in memory. Both sides draw on it, and so do the jobs of a sweep."""
 
     def __init__(self, pack: bool = True):
@@ -81,7 +81,12 @@ class Shelf:
         return models
 
     def _model(
-        self, name: str, checkpoint: Checkpoint, side: Side, weights: Weights, adapter: Adapter
+        self,
+        name: str,
+        checkpoint: Checkpoint,
+        side: SideSettings,
+        weights: Weights,
+        adapter: Adapter,
     ) -> Model:
         key, from_files = _base_key(checkpoint, side), isinstance(checkpoint.weights, Source)
         if key in self.bases:
@@ -102,7 +107,7 @@ class Shelf:
             adapter_held=(key, checkpoint.adapter) in self.oracles,
         )
 
-    def _oracle(self, checkpoint: Checkpoint, side: Side, model: Model) -> CausalLM:
+    def _oracle(self, checkpoint: Checkpoint, side: SideSettings, model: Model) -> CausalLM:
         if (key := (model.base, checkpoint.adapter)) in self.oracles:
             return self.oracles[key]
         if model.base not in self.bases:
@@ -117,13 +122,13 @@ class Shelf:
         return oracle
 
 
-def _base_key(checkpoint: Checkpoint, side: Side) -> Hashable:
+def _base_key(checkpoint: Checkpoint, side: SideSettings) -> Hashable:
     weights = checkpoint.weights
     which = weights if isinstance(weights, Source) else id(weights)
     return which, side.dtype, side.device, side.device_map
 
 
-def _load_base(checkpoint: Checkpoint, side: Side, name: str, placement: Placement) -> Base:
+def _load_base(checkpoint: Checkpoint, side: SideSettings, name: str, placement: Placement) -> Base:
     model = checkpoint.weights
     notices: list[str] = []
     if isinstance(model, Source):
@@ -134,13 +139,13 @@ def _load_base(checkpoint: Checkpoint, side: Side, name: str, placement: Placeme
     return Base(model, placement, notices)
 
 
-def _adapted_oracle(base: Base, checkpoint: Checkpoint, name: str, shelf: Shelf) -> CausalLM:
+def _adapted_oracle(base: Base, checkpoint: Checkpoint, name: str, cache: ModelCache) -> CausalLM:
     model, notices = base.model, [*base.notices]
     if checkpoint.adapter:
         with blaming(f"{name}.adapter"), noting_changes(f"{name}.adapter", notices):
             model = with_adapter(model, checkpoint.adapter, name, notices, checkpoint.grown_to)
     kind = SpreadLM if base.placement.strategy else CausalLM
     with blaming(f"{name}.path"):  # its first passes run here
-        oracle = kind(model, f"the {name}", shelf.packed, shelf.pack)
+        oracle = kind(model, f"the {name}", cache.packed, cache.pack)
     oracle.notices += notices
     return oracle

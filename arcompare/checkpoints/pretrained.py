@@ -22,14 +22,19 @@ from arcompare.checkpoints.weights.heads import scoring_head
 from arcompare.checkpoints.weights.placement import Placement
 from arcompare.checkpoints.weights.wrappers import WRAPPER_NAMES, without, wrapper_names
 from arcompare.errors import InputError
-from arcompare.settings.schema import Side
+from arcompare.settings.schema import SideSettings
 
 # The first that knows the architecture loads it. The later ones are then given text alone.
 AUTO_CLASSES = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
 
 
 def load_pretrained(
-    source: Source, config: Any, side: Side, name: str, notices: list[str], placement: Placement
+    source: Source,
+    config: Any,
+    side: SideSettings,
+    name: str,
+    notices: list[str],
+    placement: Placement,
 ) -> Any:
     key = f"{name}.path"
     if source.gguf_file:
@@ -53,7 +58,7 @@ def load_pretrained(
     return model
 
 
-def skeleton(config: Any, side: Side) -> Any:
+def skeleton(config: Any, side: SideSettings) -> Any:
     """The model without values."""
     with torch.device("meta"):
         return _auto_class(config).from_config(
@@ -62,7 +67,7 @@ def skeleton(config: Any, side: Side) -> Any:
 
 
 def _from_files(
-    source: Source, files: list[Path], config: Any, side: Side, placement: Placement
+    source: Source, files: list[Path], config: Any, side: SideSettings, placement: Placement
 ) -> Any:
     """The model, and transformers' report of missing and unexpected weights."""
     options = {"dtype": placement.dtype, "output_loading_info": True, **placement.options()}
@@ -82,7 +87,7 @@ def _from_files(
     return type(empty).from_pretrained(None, config=empty.config, state_dict=weights, **options)
 
 
-def _needs_direct_reading(source: Source, files: list[Path], side: Side) -> bool:
+def _needs_direct_reading(source: Source, files: list[Path], side: SideSettings) -> bool:
     if not files:
         return False
     if side.trust_pickle and is_pickle(files[0]):

@@ -14,8 +14,8 @@ from safetensors.numpy import load, save
 from arcompare.errors import InputError, first_line
 from arcompare.execution.folder import JOURNAL, RUN
 from arcompare.execution.journal import read_records
-from arcompare.oracles.listing import blank_takes
-from arcompare.oracles.one_sided import Recorded, Takes
+from arcompare.oracles.listing import blank_samples
+from arcompare.oracles.one_sided import Recorded, Samples
 from arcompare.oracles.walk import PAD, Ids
 from arcompare.prompts.windows import Window, padded
 from arcompare.system.files import FORMAT, check_format, replace_file
@@ -71,21 +71,23 @@ class Recording:
             raise InputError(
                 f"the recording {self.path} has no sequences yet; record into it again"
             )
-        stored = Takes(*(np.concatenate([x[name] for x in batches]) for name in Takes._fields))
+        stored = Samples(*(np.concatenate([x[name] for x in batches]) for name in Samples._fields))
         name = f"recording of {manifest.name}"
         return Recorded(stored, manifest.alphabet_size, name, manifest.digest, manifest.seed)
 
-    def texts(self) -> tuple[list[Window], Takes]:
+    def texts(self) -> tuple[list[Window], Samples]:
         flat = load((self.path / TEXTS).read_bytes())
         contexts, scored = (
             [tuple(ids.tolist()) for ids in np.split(flat[name], flat[f"{name}_ends"][:-1])]
             for name in ("context", "scored")
         )
         windows = list(map(Window, contexts, scored))
-        takes = blank_takes(np.arange(len(windows)), padded(windows), self.manifest.alphabet_size)
+        samples = blank_samples(
+            np.arange(len(windows)), padded(windows), self.manifest.alphabet_size
+        )
         for name in ("log_p", "top", "top_p"):
-            getattr(takes, name)[takes.tokens != PAD] = flat[name]
-        return windows, takes
+            getattr(samples, name)[samples.tokens != PAD] = flat[name]
+        return windows, samples
 
 
 def is_recording(path: Path) -> bool:
@@ -121,8 +123,10 @@ def write_tokenizer(path: Path, tokenizer: Any) -> None:
         replace_file(file, json.dumps(json.loads(file.read_bytes()), separators=(",", ":")))
 
 
-def write_texts(path: Path, windows: Sequence[Window], takes: Takes) -> None:
-    flat = {name: getattr(takes, name)[takes.tokens != PAD] for name in ("log_p", "top", "top_p")}
+def write_texts(path: Path, windows: Sequence[Window], samples: Samples) -> None:
+    flat = {
+        name: getattr(samples, name)[samples.tokens != PAD] for name in ("log_p", "top", "top_p")
+    }
     for name, parts in zip(Window._fields, zip(*windows, strict=True), strict=True):
         flat[name] = np.concatenate(parts).astype(np.int32)
         flat[f"{name}_ends"] = np.cumsum(list(map(len, parts)))

@@ -23,7 +23,7 @@ class Budget:
         self.sequences += len(draws)
         self.queries += draws.cost()
 
-    def room(self, most_queries: int) -> int:
+    def affordable(self, most_queries: int) -> int:
         """How many more draws it is sure to cover."""
         by_queries = (self.goal.max_queries - self.queries) // most_queries
         return max(min(self.goal.max_sequences - self.sequences, by_queries), 0)
@@ -35,7 +35,7 @@ class Budget:
 
     def shortfall(self, task: Task[Any]) -> str:
         """Why a task's draws ended before they were enough."""
-        return "recording" if task.supply and self.room(task.most_queries) else self.limit
+        return "recording" if task.available and self.affordable(task.most_queries) else self.limit
 
 
 def refuse_past(goal: Goal, name: str, cost: Callable[[float], tuple[int, int]]) -> None:

@@ -39,19 +39,24 @@ class Tally(ABC, Generic[Taken]):
 
 def fold(task: Task[C], tallies: Sequence[Tally[C]], budget: Budget, session: Session) -> C | None:
     """The draws that were taken, if any. A tally sees only what those before it took."""
-    room = min(budget.room(task.most_queries), sys.maxsize if task.supply is None else task.supply)
+    affordable = min(
+        budget.affordable(task.most_queries),
+        sys.maxsize if task.available is None else task.available,
+    )
     taken: list[C] = []
 
     def wanted() -> int:
-        return math.ceil(min(room, *(tally.wanted() for tally in tallies)))
+        return math.ceil(min(affordable, *(tally.wanted() for tally in tallies)))
 
     # A batch is paid for at its worst before it starts. Single draws are paid for as they come.
-    for draws in session.draws(task, sys.maxsize if task.singly and room else room, wanted):
+    for draws in session.draws(
+        task, sys.maxsize if task.singly and affordable else affordable, wanted
+    ):
         for tally in tallies:
             draws = draws[: tally.take(draws)]
         taken.append(draws)
         budget.pay(draws)
-        if any(tally.settled for tally in tallies) or not budget.room(task.most_queries):
+        if any(tally.settled for tally in tallies) or not budget.affordable(task.most_queries):
             break
         total = 0 if task.singly else budget.sequences + wanted()
         session.progress(budget.sequences, total, tallies[-1].note)

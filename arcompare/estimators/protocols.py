@@ -23,7 +23,7 @@ class Task(Generic[D]):
     """Makes the draws with these numbers, each from its own generator alone, on any worker."""
     most_queries: int = 1  # that one draw can take
     singly: bool = False  # for draws so dear that none should be made in vain
-    supply: int | None = None  # how many draws there are, if they can run out
+    available: int | None = None  # how many draws there are, if they can run out
     upgrade: Callable[[Columns], Columns] = dict  # from an older journal's columns to the record's
 
 

@@ -8,15 +8,15 @@ from numpy.random import Generator
 
 from arcompare.estimators.draws import Draws
 from arcompare.estimators.protocols import Task
-from arcompare.oracles.listing import blank_takes, likeliest
+from arcompare.oracles.listing import blank_samples, likeliest
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ints, Walk, draw_uniforms
 
 
 @dataclass(frozen=True)
-class Samples(Draws):
-    """The fields of `Takes`."""
+class StoredSamples(Draws):
+    """The fields of `Samples`."""
 
     prompt: Ints
     tokens: Ints
@@ -25,21 +25,21 @@ class Samples(Draws):
     top_p: Floats
 
 
-def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Samples:
+def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> StoredSamples:
     """From the reference alone. The lists come from the rows that the tokens are drawn from."""
     prompt = np.array([rng.integers(len(pair.prompts)) for rng in rngs])
-    takes = blank_takes(prompt, np.full((len(rngs), pair.length), PAD), pair.alphabet_size)
+    samples = blank_samples(prompt, np.full((len(rngs), pair.length), PAD), pair.alphabet_size)
     uniforms = draw_uniforms(rngs, pair.length)
     walk = Walk(pair.decoders[:1], [[pair.prompts[i][REFERENCE]] for i in prompt], pair.length)
     for t in range(pair.length):
         if not len(rows := walk.rows):
             break
-        tokens, (takes.log_p[rows, t],) = walk.draw(np.zeros_like(rows), uniforms[rows, t])
+        tokens, (samples.log_p[rows, t],) = walk.draw(np.zeros_like(rows), uniforms[rows, t])
         top, top_p = likeliest(walk.probs[0])
-        takes.tokens[rows, t] = tokens
-        takes.top[rows, t], takes.top_p[rows, t] = top[walk.nodes], top_p[walk.nodes]
+        samples.tokens[rows, t] = tokens
+        samples.top[rows, t], samples.top_p[rows, t] = top[walk.nodes], top_p[walk.nodes]
         walk.advance(tokens, ~np.isin(tokens, list(pair.stop)) & (t + 1 < pair.length))
-    return Samples(*takes)
+    return StoredSamples(*samples)
 
 
-TASK = Task("samples", Samples, draw)
+TASK = Task("samples", StoredSamples, draw)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Takes
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
 from arcompare.oracles.protocols import Decoder
 from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints, normalised, not_a_distribution
 
@@ -16,7 +16,7 @@ NEGLIGIBLE = 1e-5  # of mass outside a list, which the rounding of float32 proba
 
 
 class Answers(NamedTuple):
-    """What a second model says at each step of some takes."""
+    """What a second model says at each step of some samples."""
 
     log_q: Floats  # of the token; 0 at PAD, NaN at UNKNOWN
     top_q: Floats  # of each listed token
@@ -28,28 +28,30 @@ def likeliest(probs: Tensor) -> tuple[Ints, Floats]:
     return top.indices.int().cpu().numpy(), top.values.float().cpu().numpy()
 
 
-def blank_takes(prompt: Ints, tokens: Ints, alphabet_size: int) -> Takes:
+def blank_samples(prompt: Ints, tokens: Ints, alphabet_size: int) -> Samples:
     listed = (*tokens.shape, min(LISTED, alphabet_size))
     log_p, top, top_p = np.zeros(tokens.shape, "f4"), np.zeros(listed, "i4"), np.zeros(listed, "f4")
-    return Takes(prompt, tokens.astype("i4"), log_p, top, top_p)
+    return Samples(prompt, tokens.astype("i4"), log_p, top, top_p)
 
 
-def answers(model: Decoder, prefixes: Sequence[Ids], takes: Takes, stop: Sequence[int]) -> Answers:
+def answers(
+    model: Decoder, prefixes: Sequence[Ids], samples: Samples, stop: Sequence[int]
+) -> Answers:
     """The model scores whole sequences at once."""
     found = Answers(
-        np.where(takes.tokens == UNKNOWN, np.nan, 0),
-        np.zeros(takes.top.shape),
-        np.zeros(takes.tokens.shape, bool),
+        np.where(samples.tokens == UNKNOWN, np.nan, 0),
+        np.zeros(samples.top.shape),
+        np.zeros(samples.tokens.shape, bool),
     )
-    fed = np.where(takes.tokens == STOPPED, 0, takes.tokens.clip(min=PAD)).astype(np.int64)
-    for rows, steps, log_probs in model.along(prefixes, fed):
-        top = takes.top[rows, steps]
+    fed = np.where(samples.tokens == STOPPED, 0, samples.tokens.clip(min=PAD)).astype(np.int64)
+    for rows, steps, log_probs in model.teacher_forced(prefixes, fed):
+        top = samples.top[rows, steps]
         probs, log_q = scored(log_probs, fed[rows, steps])
         listed = probs.gather(1, torch.as_tensor(top, device=probs.device).long())
-        if (stopped := takes.tokens[rows, steps] == STOPPED).any():
+        if (stopped := samples.tokens[rows, steps] == STOPPED).any():
             log_q[stopped] = probs[:, list(stop)].sum(1).log().cpu().numpy()[stopped]
         found.log_q[rows, steps] = log_q
-        found.top_q[rows, steps] = listed.cpu().numpy() * (takes.top_p[rows, steps] > 0)
+        found.top_q[rows, steps] = listed.cpu().numpy() * (samples.top_p[rows, steps] > 0)
         found.agree[rows, steps] = (listed[:, 0] == probs.amax(1)).cpu().numpy()
     return found
 

@@ -18,7 +18,7 @@ UNKNOWN = -2  # in place of a token: from here on, what was drawn is not known
 STOPPED = -3  # in place of a token: some stop token, and all of them count as one
 
 
-class Takes(NamedTuple):
+class Samples(NamedTuple):
     """Samples of one model, with what it thought at each step."""
 
     prompt: Ints  # [draws]
@@ -27,33 +27,33 @@ class Takes(NamedTuple):
     top: Ints  # [draws, length, k], likeliest first, chosen before the token was drawn
     top_p: Floats  # their probabilities; 0 where the list has ended
 
-    def rows(self, chosen: Ints | slice) -> "Takes":
-        return Takes(*(column[chosen] for column in self))  # type: ignore[arg-type]
+    def rows(self, chosen: Ints | slice) -> "Samples":
+        return Samples(*(column[chosen] for column in self))  # type: ignore[arg-type]
 
     @classmethod
-    def join(cls, parts: Sequence["Takes"]) -> "Takes":
+    def join(cls, parts: Sequence["Samples"]) -> "Samples":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class OneSided(Oracle):
-    supply: int | None = None  # the samples that it has, if they can run out
+    available: int | None = None  # the samples that it has, if they can run out
     seed: int = 0  # of any other randomness that must go with a fixed supply
     symbols: Ints | None = None  # own id -> shared symbol
 
     @abstractmethod
-    def own_takes(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Takes:
+    def own_samples(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Samples:
         """Independent samples in its own ids, each after a uniform prompt."""
 
-    def takes(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Takes:
-        return self.in_symbols(self.own_takes(numbers, rngs))
+    def samples(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Samples:
+        return self.in_symbols(self.own_samples(numbers, rngs))
 
-    def in_symbols(self, takes: Takes) -> Takes:
+    def in_symbols(self, samples: Samples) -> Samples:
         if (symbols := self.symbols) is None:
-            return takes
+            return samples
         tokens, top = (
-            np.where(x < 0, x, symbols[x.clip(min=0)]) for x in (takes.tokens, takes.top)
+            np.where(x < 0, x, symbols[x.clip(min=0)]) for x in (samples.tokens, samples.top)
         )
-        return takes._replace(tokens=tokens, top=top)
+        return samples._replace(tokens=tokens, top=top)
 
     def renumbered(self, symbols: Ints, alphabet_size: int) -> Self:
         view = copy.copy(self)
@@ -67,11 +67,11 @@ class OneSided(Oracle):
 class Recorded(OneSided):
     """Draw i is the i-th stored sample."""
 
-    def __init__(self, stored: Takes, alphabet_size: int, name: str, digest: str, seed: int):
+    def __init__(self, stored: Samples, alphabet_size: int, name: str, digest: str, seed: int):
         self.stored, self.alphabet_size, self.name = stored, alphabet_size, name
-        self.digest, self.seed, self.supply = digest, seed, len(stored.prompt)
+        self.digest, self.seed, self.available = digest, seed, len(stored.prompt)
 
-    def own_takes(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Takes:
+    def own_samples(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Samples:
         return self.stored.rows(np.array(numbers, int))
 
     def fingerprint(self) -> str:
@@ -82,14 +82,14 @@ class Receipts:
     """Samples that were paid for, by the number of their order. `save` is told of each at once."""
 
     def __init__(self) -> None:
-        self.takes: dict[int, Takes] = {}
-        self.save: Callable[[int, Takes], None] = lambda number, take: None
+        self.samples: dict[int, Samples] = {}
+        self.save: Callable[[int, Samples], None] = lambda number, sample: None
         self.lock = threading.Lock()
 
-    def add(self, number: int, take: Takes) -> None:
+    def add(self, number: int, sample: Samples) -> None:
         with self.lock:
-            self.takes[number] = take
-            self.save(number, take)
+            self.samples[number] = sample
+            self.save(number, sample)
 
 
 class Remote(OneSided):

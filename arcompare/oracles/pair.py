@@ -24,7 +24,7 @@ class Paths:
     log_probs: Floats  # [2, draws, length], in the reference's order
 
 
-Watcher = Callable[[Walk, int, Paths], Flags]
+Observer = Callable[[Walk, int, Paths], Flags]
 """Sees the walk at step t, once that step's tokens are in the paths; says which rows go on."""
 
 
@@ -99,10 +99,12 @@ class Pair:
                 paths.tokens[rows[:, None], self.steps[own]] = drawn
         return paths
 
-    def trace(self, side: Ints, rngs: Sequence[Generator], watch: Watcher | None = None) -> Paths:
-        """Like `sample`, and scored by each side that can. `watch` runs in lockstep only."""
+    def trace(
+        self, side: Ints, rngs: Sequence[Generator], observer: Observer | None = None
+    ) -> Paths:
+        """Like `sample`, and scored by each side that can. `observer` runs in lockstep only."""
         if self.lockstep:
-            return self._step_together(self._begin(side, rngs), rngs, watch)
+            return self._step_together(self._begin(side, rngs), rngs, observer)
         paths = self.sample(side, rngs)
         for own, oracle in enumerate(self.oracles):
             if isinstance(oracle, Scorer):
@@ -116,7 +118,7 @@ class Pair:
         return Paths(prompt, side, np.full(shape, PAD), np.zeros((2, *shape)))
 
     def _step_together(
-        self, paths: Paths, rngs: Sequence[Generator], watch: Watcher | None
+        self, paths: Paths, rngs: Sequence[Generator], observer: Observer | None
     ) -> Paths:
         uniforms, stop = draw_uniforms(rngs, self.length), list(self.stop)
         walk = Walk(self.decoders, [self.prompts[i] for i in paths.prompt], self.length)
@@ -126,7 +128,7 @@ class Pair:
             tokens, paths.log_probs[:, rows, t] = walk.draw(paths.side[rows], uniforms[rows, t])
             paths.tokens[rows, t] = tokens
             keep = ~np.isin(tokens, stop) & (t + 1 < self.length)
-            walk.advance(tokens, keep & watch(walk, t, paths) if watch else keep)
+            walk.advance(tokens, keep & observer(walk, t, paths) if observer else keep)
         return paths
 
 

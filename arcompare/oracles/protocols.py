@@ -124,7 +124,7 @@ class Decoder(Scorer):
             walk.advance(tokens[rows, t], lengths[rows] > t + 1)
         return log_p
 
-    def along(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
+    def teacher_forced(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
         """The next-token log-probabilities before each token that is not PAD, in any order."""
         lengths = (tokens != PAD).sum(1)
         rows = np.flatnonzero(lengths)
@@ -136,6 +136,10 @@ class Decoder(Scorer):
             if len(going := np.flatnonzero(lengths[rows] > t + 1)):
                 rows = rows[going]
                 cursor.advance(going, tokens[rows, t])
+
+    def along(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
+        """The name under which `teacher_forced` was released."""
+        return self.teacher_forced(prefixes, tokens)
 
 
 class Transformed(Decoder):
@@ -154,8 +158,8 @@ class Transformed(Decoder):
     def shared_bytes(self, prompt: int, steps: int) -> int:
         return self.inner.shared_bytes(prompt, steps)
 
-    def along(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
-        for rows, steps, log_probs in self.inner.along(prefixes, tokens):
+    def teacher_forced(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
+        for rows, steps, log_probs in self.inner.teacher_forced(prefixes, tokens):
             yield rows, steps, self.transform(log_probs)
 
 

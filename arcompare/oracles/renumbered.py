@@ -26,9 +26,9 @@ class Renumbered(Decoder):
     def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Cursor:
         return _RenumberedCursor(self, self.inner.start(self._own(prefixes), rows, steps))
 
-    def along(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
+    def teacher_forced(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
         own = np.where(tokens == PAD, PAD, self.own[tokens])
-        for rows, steps, log_probs in self.inner.along(self._own(prefixes), own):
+        for rows, steps, log_probs in self.inner.teacher_forced(self._own(prefixes), own):
             yield rows, steps, self.shared(log_probs)
 
     def shared(self, log_probs: Tensor) -> Tensor:

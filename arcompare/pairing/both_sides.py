@@ -10,7 +10,7 @@ from arcompare.checkpoints.adapters.loading import base_under
 from arcompare.checkpoints.description import Checkpoint, inspect_checkpoint
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import quietly
-from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.protocols import Oracle
@@ -48,10 +48,10 @@ class BothSides:
         }
 
     def load(
-        self, shelf: Shelf | None, notices: list[str], recordable: bool = True
+        self, cache: ModelCache | None, notices: list[str], recordable: bool = True
     ) -> dict[int, Oracle]:
         """The model of each side that is not a server."""
-        shelf = shelf or Shelf()
+        cache = cache or ModelCache()
         models = {i: oracle for i, oracle in enumerate(self.given) if oracle}
         wanted = {
             i: (self._unadapted(i), side)
@@ -60,7 +60,7 @@ class BothSides:
         }
         named = {SIDES[i]: one for i, one in wanted.items()}
         with quietly():
-            models |= zip(wanted, shelf.take(named, self.settings, recordable), strict=True)
+            models |= zip(wanted, cache.take(named, self.settings, recordable), strict=True)
         for model in dict.fromkeys(models.values()):
             notices += model.notices if isinstance(model, CausalLM) else ()
         notices += (notice for checkpoint in self.checkpoints for notice in checkpoint.notices)

@@ -13,7 +13,7 @@ from arcompare.pairing.loaded import Loaded
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_texts
 from arcompare.settings.behaviours import stored
-from arcompare.settings.schema import LOCATIONS, SIDE_KEYS, TOP_KEYS, Settings, Side
+from arcompare.settings.schema import LOCATIONS, SIDE_KEYS, TOP_KEYS, Settings, SideSettings
 
 
 def describe(loaded: Loaded) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def labels(settings: Settings) -> list[str]:
     """Each side's name, with the settings in which the two differ."""
     keys = ("revision", "gguf_file", "dtype", "temperature", "top_k", "top_p", "min_p", "system")
 
-    def value(side: Side, key: str) -> Any:
+    def value(side: SideSettings, key: str) -> Any:
         return settings.of(side, key) if hasattr(settings, key) else getattr(side, key)
 
     differing = [key for key in keys if len({value(side, key) for side in settings.sides}) > 1]

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from arcompare.checkpoints.library_warnings import quietly
-from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
@@ -62,9 +62,9 @@ class InBytes:
         self.widths: list[int] = []
 
     def load(
-        self, policies: Sequence[Policy], shelf: Shelf | None, notices: list[str]
+        self, policies: Sequence[Policy], cache: ModelCache | None, notices: list[str]
     ) -> tuple[list[Oracle], TextPair]:
-        loaded = self.both.load(shelf, notices, recordable=False)
+        loaded = self.both.load(cache, notices, recordable=False)
         models = [loaded[side] for side in (0, 1)]
         notices += (notice for encoder in self.encoders for notice in encoder.notices)
         if self.settings.texts is not None:

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import quietly
-from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.tokenizers.vocabulary import Vocabulary
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.one_sided import OneSided
@@ -84,10 +84,10 @@ class InTokens:
             self.texts = cut_texts(passages or None, settings.text_window, start, contexts, played)
 
     def load(
-        self, policies: Sequence[Policy], shelf: Shelf | None, notices: list[str]
+        self, policies: Sequence[Policy], cache: ModelCache | None, notices: list[str]
     ) -> tuple[list[Oracle], Pair]:
         """The models as loaded, and the pair of them over one alphabet."""
-        models = self.both.load(shelf, notices)
+        models = self.both.load(cache, notices)
         known = max((model.alphabet_size for model in models.values()), default=0)
         widths = [
             models[i].alphabet_size if i in models else self._server_width(i, known) for i in (0, 1)

@@ -19,7 +19,7 @@ from arcompare.oracles.text.spelling import END
 from arcompare.oracles.walk import PAD, Ints
 from arcompare.pairing.texts import Texts
 from arcompare.prompts.records import Prompt
-from arcompare.settings.schema import POLICY, Settings, Side
+from arcompare.settings.schema import POLICY, Settings, SideSettings
 
 if TYPE_CHECKING:
     from arcompare.oracles.lm.causal import CausalLM
@@ -127,7 +127,7 @@ class Loaded:
         return hashlib.sha256(np.array(seen, "<i8").tobytes()).hexdigest()
 
 
-def policy_of(settings: Settings, side: Side) -> Policy:
+def policy_of(settings: Settings, side: SideSettings) -> Policy:
     return Policy(*(settings.of(side, key) for key in POLICY))
 
 

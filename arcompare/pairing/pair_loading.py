@@ -26,10 +26,10 @@ from arcompare.pairing.recorded import (
 )
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
-from arcompare.settings.schema import SERVERS, Settings, Side
+from arcompare.settings.schema import SERVERS, Settings, SideSettings
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.model_cache import Shelf
+    from arcompare.checkpoints.model_cache import ModelCache
     from arcompare.pairing.in_bytes import InBytes
     from arcompare.pairing.in_tokens import InTokens
 
@@ -38,7 +38,10 @@ OF_FILES = ["revision", "gguf_file", "dtype", "device", "device_map"]
 
 
 def load(
-    settings: Settings, now: datetime, shelf: "Shelf | None" = None, written: Collection[str] = ()
+    settings: Settings,
+    now: datetime,
+    cache: "ModelCache | None" = None,
+    written: Collection[str] = (),
 ) -> Loaded:
     """`written` names the settings that the user gave, which a recording must not contradict."""
     settings = _without_wrappers(settings)
@@ -70,7 +73,7 @@ def load(
         except InputError as error:
             hints = demo if "tokenizer" in str(error) or "template" in str(error) else []
             raise InputError("; ".join([str(error), *hints])) from error
-        models, pair = language.load(policies, shelf, notices)
+        models, pair = language.load(policies, cache, notices)
         if language.texts and len(pair.decoders) + bool(played) < 2:
             raise InputError("texts needs local models or a recording, not a server or a sampler")
 
@@ -163,7 +166,7 @@ def _demo_left_in(settings: Settings) -> list[str]:
     ]
 
 
-def _ready_oracle(side: Side, name: str) -> Oracle | None:
+def _ready_oracle(side: SideSettings, name: str) -> Oracle | None:
     """The side's oracle, unless it is a language model or a server."""
     model = side.path
     if isinstance(model, str):
@@ -184,7 +187,7 @@ def _ready_oracle(side: Side, name: str) -> Oracle | None:
             f"{type(model).__name__}; wrap a function with from_sampler"
         )
     for key in unusable:
-        if getattr(side, key) != getattr(Side, key):
+        if getattr(side, key) != getattr(SideSettings, key):
             raise InputError(f"{name}.{key} applies only to a language model given by its path")
     return model
 

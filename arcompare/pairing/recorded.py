@@ -10,7 +10,7 @@ from arcompare.checkpoints.recordings import Recording, is_recording, open_recor
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt, to_prompt
-from arcompare.settings.schema import POLICY, Settings, Side
+from arcompare.settings.schema import POLICY, Settings, SideSettings
 
 OF_A_SIDE = (*POLICY, "system")
 OF_THE_PAIR = ("length", "chat", "chat_template_kwargs")
@@ -52,7 +52,7 @@ def adopt(settings: Settings, played: Played, given: Collection[str]) -> Setting
         played.recording.manifest.settings,
     )
     for key in ONLY_FOR_A_MODEL:
-        if getattr(side, key) != getattr(Side, key):
+        if getattr(side, key) != getattr(SideSettings, key):
             raise InputError(f"{name}.{key} does not apply to a recording")
     if settings.template not in ("auto", name):
         raise contradiction("template", settings.template, name)

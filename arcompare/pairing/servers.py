@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from arcompare.checkpoints.tokenizers.vocabulary import PROBES
 from arcompare.errors import InputError, RunError
-from arcompare.settings.schema import Side
+from arcompare.settings.schema import SideSettings
 
 if TYPE_CHECKING:
     from arcompare.oracles.servers.client import Client
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 EXTRA = "pip install 'arcompare[servers]'"
 
 
-def open_client(side: Side, name: str, tokenizer: Any) -> "Client":
+def open_client(side: SideSettings, name: str, tokenizer: Any) -> "Client":
     try:
         from arcompare.oracles.servers.client import Client
     except ImportError:
@@ -30,7 +30,7 @@ def open_client(side: Side, name: str, tokenizer: Any) -> "Client":
         raise InputError(f"{name}.url: {error}") from None
 
 
-def connect(side: Side, name: str, tokenizer: Any) -> "Dialect":
+def connect(side: SideSettings, name: str, tokenizer: Any) -> "Dialect":
     client = open_client(side, name, tokenizer)
 
     from arcompare.oracles.servers.dialects import DIALECTS

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from arcompare.errors import InputError
-from arcompare.oracles.one_sided import Takes
+from arcompare.oracles.one_sided import Samples
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.recorded import Played, contradiction
@@ -16,10 +16,10 @@ WINDOW = 512  # tokens, unless a context is shorter
 @dataclass(frozen=True)
 class Texts:
     windows: Sequence[Window]
-    takes: Takes | None = None  # of the recorded side, in its own ids
+    samples: Samples | None = None  # of the recorded side, in its own ids
 
     def renumbered(self, shared: Callable[[Ids], Ids]) -> "Texts":
-        return Texts([Window(*map(shared, window)) for window in self.windows], self.takes)
+        return Texts([Window(*map(shared, window)) for window in self.windows], self.samples)
 
 
 def cut_texts(

@@ -16,9 +16,9 @@ from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
 from arcompare.pairing.pair_loading import load
-from arcompare.settings.schema import LOCATIONS, Settings, Side
+from arcompare.settings.schema import LOCATIONS, Settings, SideSettings
 
-Holder = TypeVar("Holder", Settings, Side)
+Holder = TypeVar("Holder", Settings, SideSettings)
 
 
 def workers_have_gpus(settings: Settings) -> bool:
@@ -28,7 +28,7 @@ def workers_have_gpus(settings: Settings) -> bool:
 def for_driver(settings: Settings) -> Settings:
     """Where workers have the GPUs, the driver holds the same weights on its CPU."""
 
-    def off_gpu(side: Side, name: str) -> Side:
+    def off_gpu(side: SideSettings, name: str) -> SideSettings:
         if not (_goes_to_gpu_workers(settings, side) and _is_checkpoint(side, name)):
             return side
         return replace(_with_dtype(side, "stored"), device="cpu", device_map=None)
@@ -43,7 +43,7 @@ def for_workers(settings: Settings, models: Sequence[Oracle]) -> Settings:
     So they are told what dtype=auto meant for the driver.
     """
 
-    def as_loaded(side: Side, model: Oracle) -> Side:
+    def as_loaded(side: SideSettings, model: Oracle) -> SideSettings:
         if isinstance(side.path, str) and (network := getattr(model, "network", None)):
             on_cpu = network.device.type == "cpu" and not _goes_to_gpu_workers(settings, side)
             side = _with_dtype(side, "float32" if on_cpu else "stored")
@@ -67,11 +67,11 @@ def load_on_worker(settings: Settings, started: datetime, identity: dict[str, An
     return loaded.pair
 
 
-def _goes_to_gpu_workers(settings: Settings, side: Side) -> bool:
+def _goes_to_gpu_workers(settings: Settings, side: SideSettings) -> bool:
     return workers_have_gpus(settings) and side.device != "cpu"
 
 
-def _is_checkpoint(side: Side, name: str) -> bool:
+def _is_checkpoint(side: SideSettings, name: str) -> bool:
     """A recording or a MADE net has a path too, but takes no dtype and no device."""
     if not isinstance(side.path, str):
         return False
@@ -79,7 +79,7 @@ def _is_checkpoint(side: Side, name: str) -> bool:
     return isinstance(place, str) or not (is_recording(place) or (place / made.CONFIG).is_file())
 
 
-def _with_dtype(side: Side, for_auto: str) -> Side:
+def _with_dtype(side: SideSettings, for_auto: str) -> SideSettings:
     return replace(side, dtype=for_auto) if side.dtype == "auto" else side
 
 

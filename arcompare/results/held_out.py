@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from arcompare.estimators.ratio.stepwise import side_by_side
-from arcompare.oracles.listing import answers, blank_takes, likeliest, lumped_figures, scored
-from arcompare.oracles.one_sided import Takes
+from arcompare.oracles.listing import answers, blank_samples, likeliest, lumped_figures, scored
+from arcompare.oracles.one_sided import Samples
 from arcompare.oracles.protocols import Decoder
 from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ids, Ints, normalised
@@ -28,10 +28,10 @@ def both_live(
         contexts, tokens = _split(windows[rows])
         held = torch.empty(*tokens.shape, models[0].alphabet_size, device=models[0].device)
         log_p = np.zeros(tokens.shape)
-        for row, step, log_probs in models[0].along(contexts, tokens):
+        for row, step, log_probs in models[0].teacher_forced(contexts, tokens):
             held[row, step] = log_probs.float()
             log_p[row, step] = scored(log_probs, tokens[row, step])[1]
-        for row, step, log_probs in models[1].along(contexts, tokens):
+        for row, step, log_probs in models[1].teacher_forced(contexts, tokens):
             figures = _side_by_side(held[row, step], log_probs.to(held))
             log_q = scored(log_probs, tokens[row, step])[1]
             found[:, rows.start + row, step] = *figures, log_p[row, step], log_q
@@ -41,29 +41,29 @@ def both_live(
 
 
 def one_recorded(
-    takes: Takes, side: int, model: Decoder, windows: Sequence[Window], progress: Progress
+    samples: Samples, side: int, model: Decoder, windows: Sequence[Window], progress: Progress
 ) -> TokenFigures:
-    """`takes` is what `record_windows` gave for the model on that side."""
-    found = np.zeros((4, *takes.tokens.shape), np.float32)
+    """`samples` is what `record_windows` gave for the model on that side."""
+    found = np.zeros((4, *samples.tokens.shape), np.float32)
     for rows in _batches(windows, model.alphabet_size, progress):
-        some = takes.rows(rows)
+        some = samples.rows(rows)
         log_q, top_q, agree = answers(model, _split(windows[rows])[0], some, ())
         found[:, rows] = *lumped_figures(some.top_p, top_q), agree, log_q
-    scores = (takes.log_p, found[3]) if side == REFERENCE else (found[3], takes.log_p)
-    steps = Steps(takes.tokens != PAD, *found[:3], *scores)
+    scores = (samples.log_p, found[3]) if side == REFERENCE else (found[3], samples.log_p)
+    steps = Steps(samples.tokens != PAD, *found[:3], *scores)
     forward, backward = (steps, None) if side == REFERENCE else (None, steps)
     return step_figures(steps, forward, backward, lumped=True)
 
 
-def record_windows(model: Decoder, windows: Sequence[Window], progress: Progress) -> Takes:
-    takes = blank_takes(np.arange(len(windows)), padded(windows), model.alphabet_size)
+def record_windows(model: Decoder, windows: Sequence[Window], progress: Progress) -> Samples:
+    samples = blank_samples(np.arange(len(windows)), padded(windows), model.alphabet_size)
     for rows in _batches(windows, model.alphabet_size, progress):
         contexts, tokens = _split(windows[rows])
-        for row, step, log_probs in model.along(contexts, tokens):
+        for row, step, log_probs in model.teacher_forced(contexts, tokens):
             place = rows.start + row, step
-            probs, takes.log_p[place] = scored(log_probs, tokens[row, step])
-            takes.top[place], takes.top_p[place] = likeliest(probs)
-    return takes
+            probs, samples.log_p[place] = scored(log_probs, tokens[row, step])
+            samples.top[place], samples.top_p[place] = likeliest(probs)
+    return samples
 
 
 def _split(windows: Sequence[Window]) -> tuple[list[Ids], Ints]:

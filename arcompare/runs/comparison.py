@@ -17,7 +17,7 @@ from arcompare.settings.schema import Settings
 from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.model_cache import Shelf
+    from arcompare.checkpoints.model_cache import ModelCache
 
 log = logging.getLogger("arcompare")
 
@@ -25,7 +25,7 @@ log = logging.getLogger("arcompare")
 def run(
     settings: Settings,
     written: Collection[str] = (),
-    shelf: "Shelf | None" = None,
+    cache: "ModelCache | None" = None,
     pass_on_sigterm: bool = False,
 ) -> Result:
     """`written` names the settings that the user gave.
@@ -38,7 +38,7 @@ def run(
         )
     output = Path(settings.output).expanduser() if settings.output else None
     with showing(settings.progress), open_folder(output) if output else nullcontext() as folder:
-        supply = load_supply(settings, folder, written, shelf)
+        supply = load_supply(settings, folder, written, cache)
         for notice in (known := [*supply.notices]):
             log.warning(notice)
         measurement = Measurement(supply)

@@ -70,9 +70,11 @@ class Measurement:
             return None
         raw, progress = self.loaded.raw, partial(session.progress, note="held-out text")
         for side, oracle in enumerate(raw.oracles):
-            if isinstance(oracle, OneSided) and texts.takes:
-                takes = oracle.in_symbols(texts.takes)
-                return held_out.one_recorded(takes, side, raw.decoders[0], texts.windows, progress)
+            if isinstance(oracle, OneSided) and texts.samples:
+                samples = oracle.in_symbols(texts.samples)
+                return held_out.one_recorded(
+                    samples, side, raw.decoders[0], texts.windows, progress
+                )
         return held_out.both_live(raw.decoders, texts.windows, progress)
 
     def _judge(self, tokens: Ints) -> list[float]:

@@ -24,7 +24,7 @@ from arcompare.settings.schema import SERVERS, Settings
 from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.model_cache import Shelf
+    from arcompare.checkpoints.model_cache import ModelCache
 
 log = logging.getLogger("arcompare")
 
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 def make_recording(
-    settings: Settings, path: Path, shelf: "Shelf | None" = None, pass_on_sigterm: bool = False
+    settings: Settings, path: Path, cache: "ModelCache | None" = None, pass_on_sigterm: bool = False
 ) -> Outcome:
     """Records the reference. The same call goes on after a stop, and a larger count extends it."""
     if settings.reference.kind in SERVERS:
@@ -55,7 +55,7 @@ def make_recording(
     if (path / recordings.MANIFEST).exists():
         recordings.open_recording(path)  # a damaged one must not be sealed again as sound
     with showing(settings.progress), open_folder(path) as folder:
-        supply = load_supply(replace(settings, candidate=settings.reference), folder, (), shelf)
+        supply = load_supply(replace(settings, candidate=settings.reference), folder, (), cache)
         if not isinstance(model := supply.loaded.pair.reference, Decoder) or model.length:
             raise InputError(
                 "only a model that gives whole next-token distributions can be recorded"
@@ -92,8 +92,8 @@ def _fill(path: Path, supply: Supply, session: RunSession) -> None:
             raise InputError(f"output {path} holds a recording of other texts; choose a new folder")
         progress = partial(session.progress, note="held-out text")
         score = partial(record_windows, loaded.raw.decoders[REFERENCE], texts.windows, progress)
-        if not has_texts and (takes := session.attempt(score)):
-            recordings.write_texts(path, texts.windows, takes)
+        if not has_texts and (samples := session.attempt(score)):
+            recordings.write_texts(path, texts.windows, samples)
             has_texts = True
     for batch in session.draws(TASK, wanted):
         session.progress(done := done + len(batch), wanted)

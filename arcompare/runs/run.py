@@ -26,7 +26,7 @@ from arcompare.system.files import FORMAT, replace_file
 from arcompare.system.progress import step
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.model_cache import Shelf
+    from arcompare.checkpoints.model_cache import ModelCache
 
 
 @dataclass
@@ -105,11 +105,11 @@ class Supply:
 
 
 def load_supply(
-    settings: Settings, folder: Folder | None, written: Collection[str], shelf: "Shelf | None"
+    settings: Settings, folder: Folder | None, written: Collection[str], cache: "ModelCache | None"
 ) -> Supply:
     started = folder.started if folder else datetime.now()
     with step("preparing the pair"):
-        loaded = load(for_driver(settings), started, shelf, written)
+        loaded = load(for_driver(settings), started, cache, written)
     # What a recording has filled in stays; where the driver put the models does not.
     settings = replace(loaded.settings, reference=settings.reference, candidate=settings.candidate)
     notices = [*loaded.notices, *idle_gpu_notices(settings)]

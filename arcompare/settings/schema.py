@@ -31,7 +31,7 @@ MAX_LENGTH = 2**17
 
 
 @dataclass
-class Side:
+class SideSettings:
     """One model. Where a policy setting is None, the top-level one applies."""
 
     kind: str = "local"
@@ -61,8 +61,8 @@ class Side:
 
 @dataclass
 class Settings:
-    reference: Side = field(default_factory=Side)
-    candidate: Side = field(default_factory=Side)
+    reference: SideSettings = field(default_factory=SideSettings)
+    candidate: SideSettings = field(default_factory=SideSettings)
 
     prompt: str | None = None
     prompts: Any = None  # a file, or a list
@@ -107,7 +107,7 @@ class Settings:
     gpus_per_worker: float = 0.0
 
     @property
-    def sides(self) -> tuple[Side, Side]:
+    def sides(self) -> tuple[SideSettings, SideSettings]:
         return self.reference, self.candidate
 
     @property
@@ -129,16 +129,16 @@ class Settings:
             else [self.stop]
         )
 
-    def of(self, side: Side, key: str) -> Any:
+    def of(self, side: SideSettings, key: str) -> Any:
         """A setting that a side may have for itself."""
         own = getattr(side, key)
         return getattr(self, key) if own is None else own
 
 
 TOP_KEYS = [entry.name for entry in fields(Settings)]
-SIDE_KEYS = [entry.name for entry in fields(Side)]
+SIDE_KEYS = [entry.name for entry in fields(SideSettings)]
 _TYPES = {entry.name: entry.type for entry in fields(Settings)}
-_TYPES |= {f"{side}.{entry.name}": entry.type for side in SIDES for entry in fields(Side)}
+_TYPES |= {f"{side}.{entry.name}": entry.type for side in SIDES for entry in fields(SideSettings)}
 KEYS = list(_TYPES)
 
 Rule = tuple[Callable[[Any], object], str]
@@ -225,12 +225,12 @@ def _template_arguments(given: Any) -> dict[str, Any] | None:
     )
 
 
-def _side(name: str, given: object) -> Side:
+def _side(name: str, given: object) -> SideSettings:
     values = given if isinstance(given, Mapping) else {"path": given}
-    side = Side(**_checked(SIDE_KEYS, values, f"{name}."))
+    side = SideSettings(**_checked(SIDE_KEYS, values, f"{name}."))
     server = side.kind in SERVERS
     for key in ("path", *_ONLY_LOCAL) if server else _ONLY_SERVERS:
-        if getattr(side, key) != getattr(Side, key):
+        if getattr(side, key) != getattr(SideSettings, key):
             advice = (
                 f"leave it out for {side.kind}"
                 if server
@@ -263,7 +263,7 @@ def kind_of(key: str) -> Any:
 def check_value(key: str, value: Any) -> Any:
     """The value as its setting's type, if it is in range."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
-    if kind_of(key) in (Any, Side) or (value is None and get_args(_TYPES[key])):
+    if kind_of(key) in (Any, SideSettings) or (value is None and get_args(_TYPES[key])):
         return value
     value = _convert(value, kind_of(key), key)
     holds, wording = _RULES.get(key.split(".")[-1], (lambda _: True, ""))

@@ -14,7 +14,7 @@ import torch
 PROCESS = Path("/proc/self")
 
 
-class Room(NamedTuple):
+class FreeMemory(NamedTuple):
     """In bytes. The page cache counts as free, since the kernel gives it up on demand."""
 
     free: int
@@ -26,7 +26,7 @@ class Room(NamedTuple):
         return self.free + self.swap
 
 
-def host_room() -> Room:
+def host_memory() -> FreeMemory:
     """Past a container's limit the process is killed, with no error to catch."""
     machine = psutil.virtual_memory()
     free, swap = machine.available, psutil.swap_memory().free
@@ -36,12 +36,12 @@ def host_room() -> Room:
     for folder in _control_groups():
         free, swap = min(free, _memory_left(folder)), min(swap, _swap_left(folder))
         most = min(most, _memory_and_swap_left(folder))
-    return Room(free, max(min(swap, most - free), 0), free < machine.available)
+    return FreeMemory(free, max(min(swap, most - free), 0), free < machine.available)
 
 
 def spare_on_host() -> int:
     """What can be taken without pushing out weights that are mapped from their files."""
-    free, mapped = host_room().free, getattr(psutil.Process().memory_info(), "shared", 0)
+    free, mapped = host_memory().free, getattr(psutil.Process().memory_info(), "shared", 0)
     return max(free - mapped, free // 4)  # what is mapped may also be a caller's idle data set
 
 

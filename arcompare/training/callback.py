@@ -16,12 +16,12 @@ from transformers import TrainerCallback
 
 from arcompare.errors import InputError, RunError
 from arcompare.runs.result import Result
-from arcompare.settings.schema import Side, make_settings
+from arcompare.settings.schema import SideSettings, make_settings
 from arcompare.system.memory import return_freed_memory
 from arcompare.training import summary, trainers
 from arcompare.training.borrowing import keeping_random_state
 from arcompare.training.looks import Look, look_at, share_of_delta, to_log
-from arcompare.training.monitor import Watch
+from arcompare.training.monitor import Monitor
 from arcompare.training.reference import Known, find_reference
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class DriftCallback(TrainerCallback):
         self._from_start = reference is None
         values |= {"reference": live if self._from_start else reference, "candidate": live}
         self._settings, self._written = make_settings(values | settings), [*settings]
-        self._watch: Watch | None = None
+        self._monitor: Monitor | None = None
         self._saved: dict[str, Any] = {}
         self._trainer: Any = None  # while it trains
 
@@ -122,7 +122,7 @@ class DriftCallback(TrainerCallback):
             self._look(state, control)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        trainer, self._trainer, self._watch = self._trainer, None, None
+        trainer, self._trainer, self._monitor = self._trainer, None, None
         if trainer and self.history and state.is_world_process_zero:
             with self._aside(trainer):
                 print(self.table())
@@ -134,18 +134,18 @@ class DriftCallback(TrainerCallback):
     def _begin(self, trainer: Any, known: Known | None) -> tuple[Path, Known]:
         settings = self._settings
         tokenizer = settings.candidate.tokenizer or trainers.tokenizer_of(trainer)
-        live = Side(path=trainer.model, tokenizer=tokenizer)
+        live = SideSettings(path=trainer.model, tokenizer=tokenizer)
         reference = live if self._from_start else settings.reference
         settings = replace(settings, reference=reference, candidate=live)
         output, step = _output(trainer.args), trainer.state.global_step
         recording, known = find_reference(settings, output, known, step)
-        self._watch = Watch(settings, recording.path, self._written)
+        self._monitor = Monitor(settings, recording.path, self._written)
         return recording.path, known
 
     def _free_the_reference(self) -> None:
         """Another model must be gone before the first step needs its memory."""
         if not isinstance(self._settings.reference.path, str):
-            recorded = Side(path=str(self.recording))
+            recorded = SideSettings(path=str(self.recording))
             self._settings = replace(self._settings, reference=recorded, sequences=None)
         if not self._from_start:
             return_freed_memory()
@@ -167,10 +167,10 @@ class DriftCallback(TrainerCallback):
 
     def _measure(self, step: int, delta: float) -> tuple[Look | None, bool]:
         """The look, if it could be made, and whether training must stop."""
-        assert self._watch
+        assert self._monitor
         began = time.monotonic()
         try:
-            if not (result := self._watch.compare(delta)):
+            if not (result := self._monitor.compare(delta)):
                 return None, False
         except (InputError, RunError) as error:
             gated = bool(self._settings.max_tv or self._settings.max_shift)

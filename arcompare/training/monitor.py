@@ -5,24 +5,24 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.errors import RunError
 from arcompare.pairing.recorded import find_recording
 from arcompare.results import gates
 from arcompare.runs.measurement import Measurement
 from arcompare.runs.result import Result
 from arcompare.runs.run import Supply, load_supply
-from arcompare.settings.schema import Settings, Side
+from arcompare.settings.schema import Settings, SideSettings
 from arcompare.training.borrowing import borrowed
 from arcompare.training.reference import pass_on_signal
 
 log = logging.getLogger("arcompare")
 
 
-class Watch:
+class Monitor:
     def __init__(self, settings: Settings, recording: Path, written: Collection[str]):
         """What does not fit the recording is refused now, and not hours into training."""
-        side = settings.reference if find_recording(settings) else Side()
+        side = settings.reference if find_recording(settings) else SideSettings()
         self.settings = replace(
             settings, reference=replace(side, path=str(recording)), sequences=None
         )
@@ -53,8 +53,8 @@ class Watch:
         return replace(result, max_tv=max_tv, gate=gate)
 
     def _supply(self, settings: Settings) -> Supply:
-        """A new shelf each time: its oracles hold states that the last step has made stale."""
-        return load_supply(settings, None, self.written, Shelf(pack=False))
+        """A new cache each time: its oracles hold states that the last step has made stale."""
+        return load_supply(settings, None, self.written, ModelCache(pack=False))
 
     def _reworded(self, notice: str) -> str:
         """A model that has since trained cannot be recorded further."""

@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 
 from torch import nn
 
-from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.recordings import Recording, open_recording
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.roles import REFERENCE
@@ -116,7 +116,9 @@ def _enough(settings: Settings) -> int:
 
 
 def _record_to_the_end(settings: Settings, path: Path) -> None:
-    while (outcome := make_recording(settings, path, Shelf(pack=False))).stopped == "interrupted":
+    while (
+        outcome := make_recording(settings, path, ModelCache(pack=False))
+    ).stopped == "interrupted":
         pass_on_signal(outcome.terminated)  # if a handler lets training go on, so does this
     if outcome.failure:
         raise RunError(outcome.failure)

@@ -38,7 +38,7 @@ def machine(tmp_path, monkeypatch):
         monkeypatch.setattr("psutil.virtual_memory", lambda: host)
         monkeypatch.setattr("psutil.swap_memory", lambda: SimpleNamespace(free=swap))
         monkeypatch.setattr("psutil.Process", lambda: process)
-        return memory.host_room()
+        return memory.host_memory()
 
     return make
 

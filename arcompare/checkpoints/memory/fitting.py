@@ -12,7 +12,7 @@ import torch
 from arcompare.checkpoints.memory.footprints import Adapter, Footprint, Weights
 from arcompare.checkpoints.weights.placement import Placement, gpus
 from arcompare.settings.schema import Settings
-from arcompare.system.memory import host_room, spare_on_gpu
+from arcompare.system.memory import host_memory, spare_on_gpu
 
 LARGE = 2 * 10**9  # weights; from here a model stays as stored, however much memory there is
 WORKING = 1.03  # what the smallest batch adds to the weights
@@ -64,13 +64,13 @@ class Crew(NamedTuple):
 class Shortage(NamedTuple):
     pool: str
     need: float
-    room: float
+    free: float
 
 
 def compacted(models: Sequence[Model], crew: Crew) -> list[Model]:
     """Weights stay as stored if they are many, or if float32 would leave little for batches."""
     everyone = Crew(local_workers=crew.possible_workers)
-    tight = needs(models, everyone)[HOST] > host_room().free / 2
+    tight = needs(models, everyone)[HOST] > host_memory().free / 2
 
     def stays(model: Model) -> bool:
         if model.base_held:
@@ -97,8 +97,8 @@ def shortage(models: Sequence[Model], crew: Crew) -> Shortage | None:
     wanted = needs(models, crew)
     for pool in sorted(wanted):  # SPREAD comes last, and takes what the others leave
         need = sum(wanted.values()) if pool == SPREAD else wanted[pool]
-        if wanted[pool] and need > (room := _room(pool)):
-            return Shortage(pool, need, room)
+        if wanted[pool] and need > (free := _free_in(pool)):
+            return Shortage(pool, need, free)
     return None
 
 
@@ -110,10 +110,10 @@ def _parts(models: Sequence[Model]) -> Iterator[tuple[Model, Footprint, bool]]:
         yield model, model.adapter.footprint(model.weights, model.placement), model.adapter_held
 
 
-def _room(pool: str) -> float:
+def _free_in(pool: str) -> float:
     if pool == SPREAD:
-        return host_room().most + sum(map(spare_on_gpu, gpus()))
-    return host_room().most if pool == HOST else spare_on_gpu(torch.device(pool))
+        return host_memory().most + sum(map(spare_on_gpu, gpus()))
+    return host_memory().most if pool == HOST else spare_on_gpu(torch.device(pool))
 
 
 def _ray_is_running() -> bool:

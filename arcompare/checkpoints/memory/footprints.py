@@ -19,7 +19,7 @@ from arcompare.checkpoints.memory.headers import FLOATS, Listed, list_gguf, list
 from arcompare.checkpoints.pretrained import skeleton
 from arcompare.checkpoints.weights.compact import can_stay
 from arcompare.checkpoints.weights.placement import Placement
-from arcompare.settings.schema import Side
+from arcompare.settings.schema import SideSettings
 
 ADAPTER_FILES = ("adapter_model.safetensors", "adapter_model.bin")
 
@@ -84,7 +84,7 @@ class Adapter:
         return Footprint(self.nbytes + base.footprint(placement._replace(compact=False)).held)
 
 
-def weigh(checkpoint: Checkpoint, side: Side) -> Weights:
+def weigh(checkpoint: Checkpoint, side: SideSettings) -> Weights:
     """Files that cannot be read are left for the loader to explain."""
     with suppress(Exception):
         if not isinstance(source := checkpoint.weights, Source):
@@ -113,7 +113,7 @@ def weigh_adapter(checkpoint: Checkpoint) -> Adapter:
     return Adapter()
 
 
-def _weigh_files(source: Source, config: Any, side: Side) -> Weights:
+def _weigh_files(source: Source, config: Any, side: SideSettings) -> Weights:
     stated = config.dtype if isinstance(config.dtype, torch.dtype) else None
     tensors = tuple(list_weights(source, WEIGHT_FILES, stated or torch.float32))
     own = stated or next(x.dtype for x in tensors if x.dtype in FLOATS.values())

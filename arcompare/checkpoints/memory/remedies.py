@@ -14,7 +14,7 @@ from arcompare.checkpoints.memory.fitting import (
 )
 from arcompare.checkpoints.weights.placement import Placement, gpus
 from arcompare.errors import InputError
-from arcompare.system.memory import host_room
+from arcompare.system.memory import host_memory
 
 
 def refusal(models: Sequence[Model], crew: Crew, short: Shortage, recordable: bool) -> InputError:
@@ -25,7 +25,7 @@ def refusal(models: Sequence[Model], crew: Crew, short: Shortage, recordable: bo
     offers = [*_settings(models, crew), *(() if alone else _one_base(models, crew, recordable))]
     return InputError(
         f"{subject} {_size(short.need)}{' more' * held}{copies}, but {_place(short.pool)} "
-        f"{_size(short.room)} free. Try {'; or '.join(offers or [_a_server(models)])}. "
+        f"{_size(short.free)} free. Try {'; or '.join(offers or [_a_server(models)])}. "
         "check_memory=false loads regardless"
     )
 
@@ -87,7 +87,7 @@ def _placed(model: Model, placement: Placement) -> Model:
 
 def _place(pool: str) -> str:
     if pool == HOST:
-        return "this container has" if host_room().contained else "this machine has"
+        return "this container has" if host_memory().contained else "this machine has"
     return "the GPUs and the host have" if pool == SPREAD else f"{pool} has"
 
 

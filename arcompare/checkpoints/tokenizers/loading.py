@@ -11,7 +11,7 @@ from transformers import AutoTokenizer
 from arcompare.checkpoints import gguf
 from arcompare.checkpoints.finding.sources import Source, find_source
 from arcompare.errors import InputError
-from arcompare.settings.schema import Side
+from arcompare.settings.schema import SideSettings
 
 TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "vocab.json")
 SELF_DESCRIBING = ("config.json", "tokenizer_config.json", "tokenizer.json")
@@ -22,7 +22,7 @@ LARGEST = 2**27  # bytes, of a tokenizer's file
 
 
 def load_tokenizer(
-    side: Side,
+    side: SideSettings,
     name: str,
     places: list[Source | None],
     config: Any,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 
 from arcompare.errors import InputError
-from arcompare.settings.schema import Side
+from arcompare.settings.schema import SideSettings
 from arcompare.system.memory import spare_on_gpu, spare_on_host
 
 FOR_BATCHES = 0.1  # of each GPU, which a model that is spread leaves free
@@ -26,12 +26,12 @@ class Placement(NamedTuple):
         if not self.strategy:
             return {"device_map": self.device}
         # accelerate would fill every GPU to the brim, and it knows of no container.
-        room: dict[int | str, int] = {gpu.index: _for_weights(gpu) for gpu in gpus()}
-        room["cpu"] = int(0.9 * spare_on_host())
-        return {"device_map": self.strategy, "max_memory": room}
+        free: dict[int | str, int] = {gpu.index: _for_weights(gpu) for gpu in gpus()}
+        free["cpu"] = int(0.9 * spare_on_host())
+        return {"device_map": self.strategy, "max_memory": free}
 
 
-def placement_of(side: Side, name: str) -> Placement:
+def placement_of(side: SideSettings, name: str) -> Placement:
     device = _device(side.device, name)
     # Half precision is slow on a CPU, and widening it changes no weight.
     meanings = {"auto": "float32" if device == "cpu" else "auto", "stored": "auto"}

@@ -22,7 +22,7 @@ TESTED_STEPS, TESTED_REPLIES = 2000, 400
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tested(one_sided.Taken):
+class Tested(one_sided.OneSidedDraws):
     bets: Floats  # log-factors, [draws, heads, tilts]
     bet_on: Ints  # steps
 
@@ -103,14 +103,14 @@ def endpoint_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
 
 
 def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Tested:
-    takes = one_sided.source(pair).takes(numbers, rngs)
-    bets, bet_on = score_bets.bets_on_tails(takes, pair.stop)
-    return Tested(**vars(one_sided.compared(pair, takes)), bets=bets, bet_on=bet_on)
+    samples = one_sided.source(pair).samples(numbers, rngs)
+    bets, bet_on = score_bets.bets_on_tails(samples, pair.stop)
+    return Tested(**vars(one_sided.compared(pair, samples)), bets=bets, bet_on=bet_on)
 
 
 def _plan(goal: Goal, pair: Pair) -> str:
     for_the_test = min(TESTED_REPLIES, TESTED_STEPS // pair.length)
-    affordable = Budget(goal).room(pair.length)
+    affordable = Budget(goal).affordable(pair.length)
     few, many = (
         min(max(k * fewest_draws(goal), for_the_test), affordable) for k in one_sided.USUAL_COST
     )

@@ -23,7 +23,7 @@ from arcompare.estimators.ratio import control
 from arcompare.estimators.ratio.stepwise import MOVED_TOKENS, noting_stride
 from arcompare.estimators.tallies import Distance, fewest_draws
 from arcompare.oracles.listing import answers, lumped, lumped_figures
-from arcompare.oracles.one_sided import OneSided, Takes
+from arcompare.oracles.one_sided import OneSided, Samples
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ints
@@ -36,7 +36,7 @@ RANGES = Ranges([0.0, *-_ALLOWED], [1.0, *(1 + _ALLOWED)])
 
 
 @dataclass(frozen=True, kw_only=True)
-class Taken(Compared, Bracket):
+class OneSidedDraws(Compared, Bracket):
     """`kl` and `token_tv` are lower bounds. An unknown log-probability is NaN."""
 
     luck: Floats  # [draws, length, 3, guesses]: as it came, at its worst and at its best
@@ -48,12 +48,12 @@ class Taken(Compared, Bracket):
         return columns(own, other, self.luck, set(lengths))
 
 
-T = TypeVar("T", bound=Taken)
+T = TypeVar("T", bound=OneSidedDraws)
 
 
 def one_sided(pair: Pair, goal: Goal, session: Session) -> Estimate:
-    task = Task("one side", Taken, draw, pair.length, supply=source(pair).supply)
-    session.announce(_plan(goal, task.supply))
+    task = Task("one side", OneSidedDraws, draw, pair.length, available=source(pair).available)
+    session.announce(_plan(goal, task.available))
     return measure(task, pair, goal, session)
 
 
@@ -70,7 +70,7 @@ def measure(
     estimate, variances = with_curve(distance.estimate(), draws, pair, goal), draws.lower.var(0)
     known = np.isnan(draws.log_p + draws.log_q).sum(1) == 0
     notices = [] if known.all() else [_unknown(int((~known).sum()), len(draws))]
-    if not distance.settled and len(draws) == task.supply:
+    if not distance.settled and len(draws) == task.available:
         estimate = replace(estimate, limit=budget.shortfall(task))
         notices.append(_ran_out(interval.remaining(), estimate, goal))
     return replace(
@@ -83,26 +83,26 @@ def measure(
     )
 
 
-def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Taken:
-    return compared(pair, source(pair).takes(numbers, rngs))
+def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> OneSidedDraws:
+    return compared(pair, source(pair).samples(numbers, rngs))
 
 
-def compared(pair: Pair, takes: Takes) -> Taken:
+def compared(pair: Pair, samples: Samples) -> OneSidedDraws:
     """The other side scores the samples."""
     side = REFERENCE if isinstance(pair.reference, OneSided) else 1 - REFERENCE
-    starts = [pair.prompts[i][1 - side] for i in takes.prompt]
-    log_q, top_q, agree = answers(pair.decoders[0], starts, takes, sorted(pair.stop))
-    luck = _luck(takes, log_q, top_q)
-    ((lower, upper),) = columns(takes.log_p, log_q, luck, {pair.length})
-    kl, token_tv = np.where(takes.tokens == PAD, 0, lumped_figures(takes.top_p, top_q))
-    moved, *moved_probs = _moves(takes, top_q)
+    starts = [pair.prompts[i][1 - side] for i in samples.prompt]
+    log_q, top_q, agree = answers(pair.decoders[0], starts, samples, sorted(pair.stop))
+    luck = _luck(samples, log_q, top_q)
+    ((lower, upper),) = columns(samples.log_p, log_q, luck, {pair.length})
+    kl, token_tv = np.where(samples.tokens == PAD, 0, lumped_figures(samples.top_p, top_q))
+    moved, *moved_probs = _moves(samples, top_q)
     as_sides = slice(None, None, -1 if side else 1)
-    log_p, log_q = [takes.log_p.astype("f4"), log_q.astype("f4")][as_sides]
+    log_p, log_q = [samples.log_p.astype("f4"), log_q.astype("f4")][as_sides]
     moved_p, moved_q = moved_probs[as_sides]
-    return Taken(
-        prompt=takes.prompt,
+    return OneSidedDraws(
+        prompt=samples.prompt,
         side=np.full(len(starts), side),
-        tokens=takes.tokens.astype("i4"),
+        tokens=samples.tokens.astype("i4"),
         log_p=log_p,
         log_q=log_q,
         lower=lower,
@@ -122,25 +122,25 @@ def smoothed(ratio: Floats, a: Floats) -> Floats:
     return (1 - ratio + np.sqrt((1 - ratio) ** 2 + 4 * a**2 * ratio)) / 2
 
 
-def _luck(takes: Takes, log_q: Floats, top_q: Floats) -> Floats:
+def _luck(samples: Samples, log_q: Floats, top_q: Floats) -> Floats:
     """g of the drawn outcome less its mean over the k + 1 outcomes, with its worst and best."""
     schedule = control.schedule(log_q.shape[1])
     luck, log_ratio = np.zeros((*log_q.shape, 3, schedule.shape[1])), np.zeros(len(log_q))
     for t, a in enumerate(schedule):
-        rows = np.flatnonzero((takes.tokens[:, t] != PAD) & ~np.isnan(log_ratio))
-        p, q = lumped(takes.top_p[rows, t]), lumped(top_q[rows, t])
+        rows = np.flatnonzero((samples.tokens[:, t] != PAD) & ~np.isnan(log_ratio))
+        p, q = lumped(samples.top_p[rows, t]), lumped(top_q[rows, t])
         before = np.exp(log_ratio[rows, None].clip(max=math.log(LARGEST_RATIO) * 2))
         ratios = np.minimum(before * q / np.maximum(p, 1e-30), LARGEST_RATIO)
         g = smoothed(ratios[..., None], a)
         g -= (p[..., None] * g).sum(1, keepdims=True)
 
-        listed = (takes.top[rows, t] == takes.tokens[rows, t, None]) & (p[:, :-1] > 0)
+        listed = (samples.top[rows, t] == samples.tokens[rows, t, None]) & (p[:, :-1] > 0)
         outcome = np.where(listed.any(1), listed.argmax(1), -1)
         possible = np.where(p[..., None] > 0, g, 0)
         luck[rows, t] = np.stack(
             [g[np.arange(len(g)), outcome], possible.min(1), possible.max(1)], 1
         )
-        log_ratio += log_q[:, t] - takes.log_p[:, t]
+        log_ratio += log_q[:, t] - samples.log_p[:, t]
     return luck
 
 
@@ -166,12 +166,12 @@ def columns(
             yield np.maximum(lower, RANGES.least), np.minimum(upper, RANGES.most)
 
 
-def _moves(takes: Takes, top_q: Floats) -> tuple[Ints, Floats, Floats]:
+def _moves(samples: Samples, top_q: Floats) -> tuple[Ints, Floats, Floats]:
     """Among the listed tokens, those that moved most."""
-    noted = slice(None, None, noting_stride(takes.tokens.shape[1]))
+    noted = slice(None, None, noting_stride(samples.tokens.shape[1]))
     top, p, q = (
-        takes.top[:, noted],
-        takes.top_p[:, noted].astype("f4"),
+        samples.top[:, noted],
+        samples.top_p[:, noted].astype("f4"),
         top_q[:, noted].astype("f4"),
     )
     most = np.argsort(-np.abs(np.sqrt(p) - np.sqrt(q)), kind="stable")[..., :MOVED_TOKENS]
@@ -182,13 +182,15 @@ def _moves(takes: Takes, top_q: Floats) -> tuple[Ints, Floats, Floats]:
 def outputs_task(pair: Pair) -> Task[Outputs]:
     """For behaviours the other side is sampled too, which finds what only it would say."""
     own = source(pair)
-    if own.supply is None:
+    if own.available is None:
         return Task("behaviours", Outputs, _draw_outputs, pair.length)
     # The coins are fixed beforehand, so that draw i knows which stored sample is the next.
-    coins = np.random.default_rng([own.seed, 1]).integers(2, size=4 * own.supply + 64)
+    coins = np.random.default_rng([own.seed, 1]).integers(2, size=4 * own.available + 64)
     used = (coins == pair.one_sided).cumsum()
     make = partial(_draw_outputs, coins=coins, stored=used - 1)
-    return Task("behaviours", Outputs, make, pair.length, supply=int((used <= own.supply).sum()))
+    return Task(
+        "behaviours", Outputs, make, pair.length, available=int((used <= own.available).sum())
+    )
 
 
 def _draw_outputs(
@@ -205,7 +207,7 @@ def _draw_outputs(
         tokens[live] = pair.sample(side[live], [rngs[i] for i in live.tolist()]).tokens
     if len(own := np.flatnonzero(side == pair.one_sided)):
         tokens[own] = (
-            source(pair).takes(index[own].tolist(), [rngs[i] for i in own.tolist()]).tokens
+            source(pair).samples(index[own].tolist(), [rngs[i] for i in own.tolist()]).tokens
         )
     return Outputs(tokens, np.where(side, -1.0, 1.0))
 
@@ -214,10 +216,10 @@ def source(pair: Pair) -> OneSided:
     return next(oracle for oracle in pair.oracles if isinstance(oracle, OneSided))
 
 
-def _plan(goal: Goal, supply: int | None) -> str:
+def _plan(goal: Goal, available: int | None) -> str:
     few, many = (times * fewest_draws(goal) for times in USUAL_COST)
     plan = f"ratio: about {few:,} to {many:,} sequences for ±{goal.epsilon:g}"
-    return f"{plan}, of the {supply:,} that are recorded" if supply else plan
+    return f"{plan}, of the {available:,} that are recorded" if available else plan
 
 
 def _unknown(count: int, total: int) -> str:

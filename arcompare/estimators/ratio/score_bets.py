@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Takes
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
 from arcompare.oracles.walk import PAD, Flags, Floats, Ints
 
 FALSE_ALARM = 1e-4  # over a whole run of any length, for both kinds of bet together
@@ -48,13 +48,13 @@ def log_factor(happened: Flags, least: Floats, most: Floats, tilts: Floats) -> F
     return tilts * happened[..., None] - np.log1p(prob * np.expm1(tilts))
 
 
-def bets_on_tails(takes: Takes, stop: Collection[int]) -> tuple[Floats, Ints]:
+def bets_on_tails(samples: Samples, stop: Collection[int]) -> tuple[Floats, Ints]:
     """Each reply's log-factors, [draws, heads, tilts], and the steps that were bet on.
 
     Many servers leave out the step of a stop token, so the odds are those given no stop.
     """
-    probs, tokens = takes.top_p, takes.tokens[..., None]
-    is_stop = np.isin(takes.top, list(stop)) & (probs > 0)
+    probs, tokens = samples.top_p, samples.tokens[..., None]
+    is_stop = np.isin(samples.top, list(stop)) & (probs > 0)
     smallest = np.where(probs > 0, probs, 1).min(-1, keepdims=True)
     least_stop = (probs * is_stop).sum(-1, keepdims=True)
     most_stop = least_stop + smallest * (len(stop) - is_stop.sum(-1, keepdims=True))
@@ -64,7 +64,7 @@ def bets_on_tails(takes: Takes, stop: Collection[int]) -> tuple[Floats, Ints]:
     least, most = (1 - inside / (1 - x.clip(max=LIKELY_STOP)) for x in (most_stop, least_stop))
     least, most = least * (1 - RELATIVE) - ABSOLUTE, most * (1 + RELATIVE) + ABSOLUTE
 
-    outside = ~(heads & (takes.top == tokens)[..., None, :]).any(-1)
+    outside = ~(heads & (samples.top == tokens)[..., None, :]).any(-1)
     ordinary = ~np.isin(tokens, [PAD, UNKNOWN, STOPPED, *stop])
     bet_on = within_list & ordinary & (most_stop < LIKELY_STOP)
     factors = (log_factor(outside, least, most, TILTS) * bet_on[..., None]).sum(1)

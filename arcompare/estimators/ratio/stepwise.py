@@ -12,7 +12,7 @@ CACHED_FLOATS = 2**18  # on a CPU, sums over the alphabet take this many entries
 MOVED_TOKENS, NOTED_STEPS = 16, 64  # the most that are kept of each step, and of each draw
 
 
-class Watch:
+class StepFigures:
     """Draws marked `complete` beforehand are never retired; token figures come from them alone."""
 
     def __init__(self, pair: Pair, complete: Flags, retire_at: float):

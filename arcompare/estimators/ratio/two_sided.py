@@ -21,7 +21,7 @@ from arcompare.estimators.draws import Bracket, Columns, Compared, Outputs, Sequ
 from arcompare.estimators.loop import fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.ratio import control
-from arcompare.estimators.ratio.stepwise import Watch, no_moves
+from arcompare.estimators.ratio.stepwise import StepFigures, no_moves
 from arcompare.estimators.tallies import Distance, fewest_draws
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.walk import PAD, Flags, Floats
@@ -102,25 +102,25 @@ def draw_in_step(
 ) -> Stepped:
     number = np.array(numbers)
     complete = (number < FIRST_COMPLETE) | (number % THEN_EVERY == 0) | (retire_at is None)
-    watch = Watch(pair, complete, retire_at or 1)
-    paths = pair.trace(flip_coins(rngs), rngs, watch)
+    stepwise = StepFigures(pair, complete, retire_at or 1)
+    paths = pair.trace(flip_coins(rngs), rngs, stepwise)
     z, drawn = _scores(*paths.log_probs), paths.tokens != PAD
-    ((lower, upper),) = _controlled(z, watch.retired, watch.means, drawn, {pair.length})
-    moved, moved_p, moved_q = watch.moved
-    kl, token_tv, agree = watch.token_figures
+    ((lower, upper),) = _controlled(z, stepwise.retired, stepwise.means, drawn, {pair.length})
+    moved, moved_p, moved_q = stepwise.moved
+    kl, token_tv, agree = stepwise.token_figures
     return Stepped.of(
         paths,
         lower=lower,
         upper=upper,
-        complete=watch.complete,
-        retired=watch.retired,
+        complete=stepwise.complete,
+        retired=stepwise.retired,
         kl=kl,
         token_tv=token_tv,
         agree=agree,
         moved=moved,
         moved_p=moved_p,
         moved_q=moved_q,
-        means=watch.means.astype(np.float32),
+        means=stepwise.means.astype(np.float32),
     )
 
 

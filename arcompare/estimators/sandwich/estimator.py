@@ -42,7 +42,7 @@ def sandwich(pair: Pair, goal: Goal, session: Session) -> Estimate:
     budget, widest = Budget(goal), WIDEST * goal.epsilon
     distance = Distance(goal, budget, interval)
     r, last_r, values = FIRST_R, 0, None
-    while session.running() and budget.room(_most_queries(pair, r)) and not distance.settled:
+    while session.running() and budget.affordable(_most_queries(pair, r)) and not distance.settled:
         too_wide = _TooWide(widest if _affords(pair, 2 * r, budget) else math.inf)
         interval.forget_means()
         if draws := fold(_task(pair, r), [too_wide, distance], budget, session):
@@ -89,7 +89,7 @@ def _task(pair: Pair, r: int) -> Task[Counted]:
 
 def _affords(pair: Pair, r: int, budget: Budget) -> bool:
     left = budget.goal.max_sequences - budget.sequences
-    return budget.room(_most_queries(pair, r)) >= min(FEWEST_SEQUENCES, left)
+    return budget.affordable(_most_queries(pair, r)) >= min(FEWEST_SEQUENCES, left)
 
 
 def _most_queries(pair: Pair, r: int) -> int:

@@ -38,9 +38,9 @@ def go_on(pair: Pair, goal: Goal, session: Session) -> Estimate:
     distance = Distance(goal, budget)
     draws: Counted | None = None
     r, level, level_r, trusted = FIRST_R, 0, 0, False
-    while session.running() and budget.room(_most_queries(pair, r)) and not distance.settled:
+    while session.running() and budget.affordable(_most_queries(pair, r)) and not distance.settled:
         # When the budget could not pay for a larger r, spend it on an interval at this one.
-        last = budget.room(_most_queries(pair, 2 * r)) < 8 * PILOT_DRAWS
+        last = budget.affordable(_most_queries(pair, 2 * r)) < 8 * PILOT_DRAWS
         gap = 0.0 if last or trusted else _pilot_gap(pair, r, budget, session)
         if gap <= goal.epsilon:
             distance.interval = _level_interval(goal, level, (distance.low, distance.high))

@@ -21,7 +21,7 @@ from arcompare.oracles.precision import HALF
 from arcompare.oracles.protocols import Decoder, Piece, digest
 from arcompare.oracles.walk import PAD, Cursor, Ids, Ints
 
-PIECE_FLOATS = 2**25  # in one of the tables that `along` yields
+PIECE_FLOATS = 2**25  # in one of the tables that `teacher_forced` yields
 
 
 class CausalLM(Decoder):
@@ -57,7 +57,7 @@ class CausalLM(Decoder):
         self.paths.expect(steps)
         return _LogitCursor(self, self.paths.start(prefixes, rows, steps))
 
-    def along(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
+    def teacher_forced(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
         lengths = (tokens != PAD).sum(1)
         longest = max((len(x) + n - 1 for x, n in zip(prefixes, lengths, strict=True)), default=0)
         mostly_prompts = sum(map(len, prefixes)) > 2 * lengths.sum()

@@ -17,8 +17,8 @@ from arcompare.checkpoints.memory.footprints import weigh
 from arcompare.checkpoints.pretrained import load_pretrained, skeleton
 from arcompare.checkpoints.weights import compact, placement
 from arcompare.checkpoints.weights.placement import Placement
-from arcompare.settings.schema import Side
-from arcompare.system.memory import Room
+from arcompare.settings.schema import SideSettings
+from arcompare.system.memory import FreeMemory
 from tests import tiny
 from tests.checkpoints.common import EXACT, expect, lora, rewrite_json, train
 from tests.checkpoints.gguf import cases, writing
@@ -36,7 +36,9 @@ LLAMA_8B |= {"num_attention_heads": 32, "num_key_value_heads": 8, "vocab_size": 
 def free(monkeypatch):
     def set_to(nbytes, swap=0, gpus=()):
         for module in (fitting, remedies):
-            monkeypatch.setattr(module, "host_room", lambda: Room(int(nbytes), int(swap), True))
+            monkeypatch.setattr(
+                module, "host_memory", lambda: FreeMemory(int(nbytes), int(swap), True)
+            )
         monkeypatch.setattr("torch.cuda.device_count", lambda: len(gpus))
         monkeypatch.setattr("torch.cuda.mem_get_info", lambda gpu: (gpus[gpu.index] * GB,) * 2)
         monkeypatch.setattr("torch.cuda.memory_reserved", lambda _: 0)
@@ -50,7 +52,7 @@ def free(monkeypatch):
 def large(tmp_path_factory):
     """Two Llamas of 8.03 billion weights in bfloat16, whose files hold nothing past the header."""
     config, folders = AutoConfig.for_model("llama", dtype="bfloat16", **LLAMA_8B), []
-    shapes = {name: x.shape for name, x in skeleton(config, Side()).state_dict().items()}
+    shapes = {name: x.shape for name, x in skeleton(config, SideSettings()).state_dict().items()}
     listed = {k: {"dtype": "BF16", "shape": x, "data_offsets": [0, 0]} for k, x in shapes.items()}
     header = json.dumps(listed).encode()
     for _ in range(2):
@@ -105,7 +107,7 @@ def saved_as(kind, folder):
     ],
 )
 def test_what_is_foreseen_is_what_loading_holds(tmp_path, kind):
-    side = Side(path=str(saved_as(kind, tmp_path)))
+    side = SideSettings(path=str(saved_as(kind, tmp_path)))
     checkpoint = inspect_checkpoint(side, "reference", {})
     foreseen = weigh(checkpoint, side)
     for way in (Placement(dtype, "cpu") for dtype in ("float32", "auto")):
@@ -224,7 +226,7 @@ def test_a_hub_id_is_refused_without_its_weights(large, free, tmp_path, monkeypa
 def test_a_spread_model_leaves_a_tenth_of_each_gpu_and_heeds_the_container(free, monkeypatch):
     free(0, gpus=(20, 40))
     monkeypatch.setattr(placement, "spare_on_host", lambda: 10 * GB)
-    chosen = placement.placement_of(Side(device_map="balanced"), "reference")
+    chosen = placement.placement_of(SideSettings(device_map="balanced"), "reference")
     room = {0: 18 * GB, 1: 36 * GB, "cpu": 9 * GB}
     assert chosen.options() == {"device_map": "balanced", "max_memory": room}
 

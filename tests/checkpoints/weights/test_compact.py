@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM
 
 from arcompare import compare
 from arcompare.checkpoints.memory import fitting
-from arcompare.checkpoints.model_cache import Shelf
+from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.weights import compact
 from arcompare.checkpoints.weights.compact import Compact
 from arcompare.runs.comparison import run
@@ -35,9 +35,12 @@ def plain(folder):
 
 def measured(reference, candidate, **settings):
     """The result, and the candidate as it was loaded."""
-    shelf, values = Shelf(), {"reference": reference, "candidate": candidate, "progress": False}
-    result = run(make_settings(values | settings), shelf=shelf)
-    return result, list(shelf.oracles.values())[-1]
+    cache, values = (
+        ModelCache(),
+        {"reference": reference, "candidate": candidate, "progress": False},
+    )
+    result = run(make_settings(values | settings), cache=cache)
+    return result, list(cache.oracles.values())[-1]
 
 
 def still_half(model):

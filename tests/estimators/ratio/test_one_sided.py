@@ -8,7 +8,7 @@ import pytest
 from arcompare import Markov
 from arcompare.estimators.confidence.interval import Interval, Ranges, gap_remains
 from arcompare.estimators.ratio import one_sided
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Recorded, Takes
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Recorded, Samples
 from arcompare.oracles.pair import Pair
 from tests import truth
 
@@ -33,21 +33,21 @@ def every_take(chain, listed, stop=()):
     )
     log_p = np.log(np.take_along_axis(rows, tokens[..., None], 2)[..., 0] + (tokens < 0))
     top = np.argsort(-rows)[..., :listed]
-    takes = Takes(np.zeros(len(law), int), tokens, log_p, top, np.take_along_axis(rows, top, 2))
-    return takes, np.array(list(law.values()))
+    samples = Samples(np.zeros(len(law), int), tokens, log_p, top, np.take_along_axis(rows, top, 2))
+    return samples, np.array(list(law.values()))
 
 
-def draw_all(takes, other, side=0, stop=()):
-    oracles = [Recorded(takes, SIZE, "", "", 0), Markov(*other)][:: -1 if side else 1]
+def draw_all(samples, other, side=0, stop=()):
+    oracles = [Recorded(samples, SIZE, "", "", 0), Markov(*other)][:: -1 if side else 1]
     pair = Pair(*oracles, LENGTH, stop=frozenset(stop))
-    return one_sided.draw(pair, range(len(takes.prompt)), [])
+    return one_sided.draw(pair, range(len(samples.prompt)), [])
 
 
 @pytest.mark.parametrize(("seed", "listed"), list(itertools.product(range(4), [1, 2, 4])))
 def test_every_column_has_the_distance_as_its_mean_at_every_length(seed, listed):
     own, other = chains(seed)
-    takes, mass = every_take(own, listed, stop=(3,))
-    draws = draw_all(takes, other, side=seed // 2, stop=(3,))
+    samples, mass = every_take(own, listed, stop=(3,))
+    draws = draw_all(samples, other, side=seed // 2, stop=(3,))
     for t, (lower, upper) in enumerate(draws.by_length(range(1, LENGTH + 1)), 1):
         # The columns are clipped to their ranges, so a value outside would move these means.
         means = mass @ np.hstack([lower, upper])
@@ -59,13 +59,13 @@ def test_every_column_has_the_distance_as_its_mean_at_every_length(seed, listed)
 def test_what_is_unknown_widens_the_values_around_the_distance(seed, loss):
     """What is lost depends on the very token that was drawn."""
     own, other = chains(seed)
-    takes, mass = every_take(own, 2, stop=(3,))
-    lost = takes.tokens == (3 if loss == "stop" else 0)
-    takes.log_p[lost], takes.top_p[lost] = np.nan, 0
+    samples, mass = every_take(own, 2, stop=(3,))
+    lost = samples.tokens == (3 if loss == "stop" else 0)
+    samples.log_p[lost], samples.top_p[lost] = np.nan, 0
     if loss != "score":
-        takes.tokens[lost] = STOPPED if loss == "stop" else UNKNOWN
-        takes.tokens[lost.cumsum(1) > lost] = -1
-    draws, distance = draw_all(takes, other, stop=(3,)), truth.chain_distance(own, other, 4, (3,))
+        samples.tokens[lost] = STOPPED if loss == "stop" else UNKNOWN
+        samples.tokens[lost.cumsum(1) > lost] = -1
+    draws, distance = draw_all(samples, other, stop=(3,)), truth.chain_distance(own, other, 4, (3,))
     assert (mass @ draws.lower <= distance + 1e-6).all()
     assert (mass @ draws.upper >= distance - 1e-6).all()
     assert 0 < mass @ draws.gaps() <= mass @ lost.any(1) + 1e-6

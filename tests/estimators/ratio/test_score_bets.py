@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from arcompare.estimators.ratio import score_bets
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Takes
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
 
 STOP = [0, 1]
 
@@ -16,8 +16,8 @@ def test_no_bet_on_the_tails_gains_on_average(seed, hidden):
     probs = np.random.default_rng(seed).dirichlet([0.3] * 40)
     top = np.broadcast_to(np.argsort(-probs)[:18], (40, 1, 18))
     tokens = np.array([[hidden.get(token, token)] for token in range(40)])
-    takes = Takes(np.zeros(40, int), tokens, np.log(probs)[:, None], top, probs[top])
-    log_factors, _ = score_bets.bets_on_tails(takes, STOP)
+    samples = Samples(np.zeros(40, int), tokens, np.log(probs)[:, None], top, probs[top])
+    log_factors, _ = score_bets.bets_on_tails(samples, STOP)
     means = np.einsum("d,dht->ht", probs, np.exp(log_factors))
     assert means.max() <= 1 + 1e-12
     assert log_factors.max() > 0.1

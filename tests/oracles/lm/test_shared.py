@@ -85,7 +85,7 @@ def test_along_gives_each_place_once_in_bounded_pieces(family, prompts, monkeypa
     tokens = np.random.default_rng(0).integers(8, size=(len(prompts), 9))
     tokens[np.arange(9) >= lengths[:, None]] = -1
     got = np.zeros(tokens.shape)
-    for rows, steps, log_probs in CausalLM(model, family).along(prompts, tokens):
+    for rows, steps, log_probs in CausalLM(model, family).teacher_forced(prompts, tokens):
         assert len(log_probs) <= 6
         got[rows, steps] += log_probs[torch.arange(len(rows)), tokens[rows, steps]].numpy()
     for prompt, row, length, scores in zip(prompts, tokens, lengths, got, strict=True):
@@ -96,7 +96,7 @@ def test_along_gives_each_place_once_in_bounded_pieces(family, prompts, monkeypa
 def test_along_runs_a_prompt_once_and_reaches_the_end_of_the_context():
     oracle = CausalLM(model := tiny.model("gpt2", 0), "gpt2")
     fed, tokens = count_fed(model), np.full((3, 64 - len(STEM)), 3)
-    list(oracle.along([STEM] * 3, tokens))
+    list(oracle.teacher_forced([STEM] * 3, tokens))
     assert fed == [len(STEM) - 1, tokens.size]
 
 
@@ -107,7 +107,7 @@ def test_padding_never_takes_a_position_past_the_context():
 
     prompts, tokens = [(0,), STEM * 3], np.full((2, 30), 3)
     tokens[1, 2:] = -1
-    ((rows, steps, log_probs),) = oracle.along(prompts, tokens)
+    ((rows, steps, log_probs),) = oracle.teacher_forced(prompts, tokens)
     expected = plain_scores(model, prompts[1], [3, 3])
     np.testing.assert_allclose(log_probs[rows == 1, 3], expected[steps[rows == 1]], atol=2e-4)
 

@@ -69,9 +69,9 @@ def test_tokens_are_known_only_as_far_as_they_are_sure(arguments, tokens):
     "unscored", [{"logprob": -9999.0}, {"logprob": None}, {"top_logprobs": []}]
 )
 def test_a_stand_in_is_no_score(unscored):
-    take = read([B, step("a", 0.01) | unscored, B])
-    assert take.tokens[0].tolist() == [3, 1, 3]
-    np.testing.assert_allclose(np.exp(take.log_p[0]), [0.3, math.nan, 0.3])
+    sample = read([B, step("a", 0.01) | unscored, B])
+    assert sample.tokens[0].tolist() == [3, 1, 3]
+    np.testing.assert_allclose(np.exp(sample.log_p[0]), [0.3, math.nan, 0.3])
 
 
 def test_the_list_is_the_same_whichever_token_vllm_puts_first():
@@ -83,5 +83,5 @@ def test_the_list_is_the_same_whichever_token_vllm_puts_first():
 
 
 def test_a_list_in_which_a_stop_token_may_hide_is_not_used():
-    take = read([step("b", 0.3, [("<|end|>", 0.5), ("b", 0.3), *TAIL])])
-    assert (take.tokens[0, 0], take.top_p.sum()) == (3, 0)
+    sample = read([step("b", 0.3, [("<|end|>", 0.5), ("b", 0.3), *TAIL])])
+    assert (sample.tokens[0, 0], sample.top_p.sum()) == (3, 0)

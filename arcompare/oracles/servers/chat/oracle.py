@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from numpy.random import Generator
 
 from arcompare.errors import InputError
-from arcompare.oracles.one_sided import Remote, Takes
+from arcompare.oracles.one_sided import Remote, Samples
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.chat.api import ChatApi
 from arcompare.oracles.servers.chat.reading import Reader
@@ -50,7 +50,7 @@ class Endpoint(Remote):
     def fingerprint(self) -> str:
         return f"chat endpoint of {self.api.model}"
 
-    def own_takes(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Takes:
+    def own_samples(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Samples:
         orders = [Order(int(rng.integers(self.prompts)), int(rng.integers(SEEDS))) for rng in rngs]
         chats = {order.prompt: self.chat(order.prompt) for order in orders}
 
@@ -58,11 +58,11 @@ class Endpoint(Remote):
             chat = chats[order.prompt]
             return self._checked(self.api.complete(chat.fields, order.seed), chat)
 
-        if not self.receipts.takes:
+        if not self.receipts.samples:
             self._try_out(orders[:TRIALS], buy)
-        unbought = [order for order in orders if order.number not in self.receipts.takes]
+        unbought = [order for order in orders if order.number not in self.receipts.samples]
         self.api.client.map(lambda order: self._keep(order, buy(order)), unbought)
-        return Takes.join([self.receipts.takes[order.number] for order in orders])
+        return Samples.join([self.receipts.samples[order.number] for order in orders])
 
     def _try_out(self, orders: Sequence[Order], buy: Callable[[Order], Reply]) -> None:
         """One at a time, so that a refusal costs little. Those that pass are draws like any."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Takes
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
 from arcompare.oracles.servers.chat.api import ALTERNATIVES
 from arcompare.oracles.servers.chat.replies import Entry, Reply, Step
 from arcompare.oracles.walk import PAD
@@ -57,22 +57,24 @@ class Reader:
     stop: frozenset[int]
     own_stops: bool  # the stop tokens are the models' own, so one of them ends any reply
 
-    def read(self, reply: Reply, prompt: int) -> Takes:
+    def read(self, reply: Reply, prompt: int) -> Samples:
         listed = (1, self.length, ALTERNATIVES[0])
         tokens, log_p = np.full((1, self.length), PAD, "i4"), np.zeros((1, self.length))
-        take = Takes(np.array([prompt]), tokens, log_p, np.zeros(listed, "i4"), np.zeros(listed))
+        sample = Samples(
+            np.array([prompt]), tokens, log_p, np.zeros(listed, "i4"), np.zeros(listed)
+        )
         steps = reply.steps[: self._sure_steps(reply)]
         for t in range(self.length):
             if t < len(steps):
                 last = t + 1 == len(reply.steps) and reply.ending == "stop"
                 tokens[0, t], log_p[0, t], top = self._step(steps[t], first=t == 0, last=last)
-                take.top[0, t, : len(top)] = list(top)
-                take.top_p[0, t, : len(top)] = list(top.values())
+                sample.top[0, t, : len(top)] = list(top)
+                sample.top_p[0, t, : len(top)] = list(top.values())
             else:
                 tokens[0, t], log_p[0, t] = self._after(reply, t), math.nan
             if tokens[0, t] in (UNKNOWN, STOPPED, *self.stop):
                 break
-        return take
+        return sample
 
     def fault(self, reply: Reply) -> str | None:
         """Why an endpoint all of whose replies were like this one could not be measured."""
