@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.draws import Columns, Draws, Outputs, Sequences, Values
+from arcompare.estimators.draws import Draws, Outputs, Sequences, Values
 from arcompare.oracles.pair import Pair
 
 D = TypeVar("D", bound=Draws)
@@ -24,7 +24,6 @@ class Task(Generic[D]):
     most_queries: int = 1  # that one draw can take
     singly: bool = False  # for draws so dear that none should be made in vain
     available: int | None = None  # how many draws there are, if they can run out
-    upgrade: Callable[[Columns], Columns] = dict  # from an older journal's columns to the record's
 
 
 @dataclass(frozen=True)
@@ -54,9 +53,6 @@ class Session(Protocol):
 
         `wanted` says how many more draws are worth starting.
         """
-
-    def holds(self, stage: str) -> bool:
-        """Whether an earlier invocation of this run left draws of that stage."""
 
     def running(self) -> bool:
         """False once time is up, or the run is interrupted or has failed."""

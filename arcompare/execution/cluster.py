@@ -8,7 +8,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 from unittest import mock
 
@@ -48,8 +47,6 @@ class RayRunner:
         if not self.actors:
             with step("starting the workers"):
                 self._start()
-        # Only the journal's reader upgrades, and that function may hold the driver's whole pair.
-        stage = replace(stage, task=replace(stage.task, upgrade=dict))
         ordered: deque[tuple[Any, range]] = deque()  # futures, and the draws that each makes
         waiting_since, longest_wait = time.monotonic(), PATIENCE
 

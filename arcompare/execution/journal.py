@@ -43,7 +43,7 @@ class Journal:
         return sum(len(next(iter(columns.values()))) for columns in batches)
 
     def batches(self, task: Task[D]) -> list[D]:
-        return [task.record(**task.upgrade(columns)) for columns in self.stages[task.stage]]
+        return [task.record(**columns) for columns in self.stages[task.stage]]
 
     def append(self, stage: str, draws: Draws) -> None:
         columns = vars(draws).items()

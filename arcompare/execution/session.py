@@ -121,9 +121,6 @@ class RunSession:
         except RunError as error:
             self.stopped, self.failure = "failed", str(error)
 
-    def holds(self, stage: str) -> bool:
-        return bool(self.journal and self.journal.stages.get(stage))
-
     def running(self) -> bool:
         if self.stopped is None and time.monotonic() >= self.deadline:
             self.stopped = "max_seconds"

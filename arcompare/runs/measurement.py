@@ -13,6 +13,7 @@ from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.execution.audit import StaleDraws
 from arcompare.execution.local import LocalRunner
 from arcompare.execution.session import RunSession
+from arcompare.old_formats.journals import as_begun
 from arcompare.oracles.one_sided import UNKNOWN, OneSided
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ints
@@ -57,13 +58,13 @@ class Measurement:
         return result
 
     def _estimate(self, session: RunSession) -> tuple[Estimate, list[behaviours.Shift]]:
-        pair, goal = self.loaded.pair, self.goal
+        pair, goal, choice = self.loaded.pair, self.goal, as_begun(self.choice, self.supply.folder)
         if not self.behaviours:
-            return self.choice.estimator(pair, goal, session), []
+            return choice.estimator(pair, goal, session), []
         epsilon = self.settings.behaviour_epsilon
         shifts = behaviours.Shifts(self._judge, len(self.behaviours), epsilon, goal.delta)
-        estimate = self.choice.estimator(pair, replace(goal, on_outputs=shifts.observe), session)
-        return shifts.finish(estimate, self.choice.outputs(pair), goal, session), shifts.results()
+        estimate = choice.estimator(pair, replace(goal, on_outputs=shifts.observe), session)
+        return shifts.finish(estimate, choice.outputs(pair), goal, session), shifts.results()
 
     def _text_figures(self, session: RunSession) -> TokenFigures | None:
         if not (texts := self.loaded.texts):

@@ -15,6 +15,7 @@ from arcompare.execution.journal import Journal
 from arcompare.execution.local import LocalRunner, Runner
 from arcompare.execution.receipts import keep_on_disk
 from arcompare.execution.session import RunSession
+from arcompare.old_formats.journals import upgraded
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import settings_record
 from arcompare.pairing.loaded import Loaded
@@ -47,6 +48,7 @@ class Supply:
         if self.folder is None:
             return None
         journal = self.folder.claim(dict(asked) | self._identity())
+        journal = upgraded(journal, self.loaded.pair.alphabet_size)
         for model in self.loaded.models:
             if isinstance(model, Remote):
                 keep_on_disk(model.receipts, self.folder.path / REPLIES)

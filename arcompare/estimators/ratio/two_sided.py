@@ -17,11 +17,11 @@ from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
-from arcompare.estimators.draws import Bracket, Columns, Compared, Outputs, Sequences
+from arcompare.estimators.draws import Bracket, Compared, Outputs, Sequences
 from arcompare.estimators.loop import fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.ratio import control
-from arcompare.estimators.ratio.stepwise import StepFigures, no_moves
+from arcompare.estimators.ratio.stepwise import StepFigures
 from arcompare.estimators.tallies import Distance, fewest_draws
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.walk import PAD, Flags, Floats
@@ -88,7 +88,7 @@ def task(pair: Pair, retire_at: float | None) -> Task[Scored]:
     if not pair.lockstep:
         return Task("ratio", Scored, draw_then_score, pair.length)
     draw = partial(draw_in_step, retire_at=retire_at)
-    return Task("ratio", Stepped, draw, pair.length, upgrade=partial(_from_format_1, pair=pair))
+    return Task("ratio", Stepped, draw, pair.length)
 
 
 def draw_then_score(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Scored:
@@ -158,11 +158,3 @@ def _left_out(draws: Scored, goal: Goal) -> Iterator[str]:
         )
     if goal.on_outputs and (cut := (~draws.complete).sum()):
         yield f"{cut:,} sequences were drawn before behaviours were named, and are left out of them"
-
-
-def _from_format_1(columns: Columns, pair: Pair) -> Columns:
-    """It kept neither the expectations nor the tokens that moved."""
-    count, length = columns["tokens"].shape
-    moved, p, q = no_moves(count, length, pair.alphabet_size)
-    means = np.full((count, length, len(control.GUESSES)), np.nan, np.float32)
-    return {"means": means, "moved": moved, "moved_p": p, "moved_q": q, **columns}

@@ -17,7 +17,6 @@ from arcompare.estimators.confidence.interval import Interval
 from arcompare.estimators.draws import Bracket
 from arcompare.estimators.loop import Tally, fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
-from arcompare.estimators.sandwich import piloted
 from arcompare.estimators.sandwich.counting import Allotment, Counted, Steps, draw
 from arcompare.estimators.tallies import Distance
 from arcompare.oracles.pair import Pair
@@ -33,9 +32,7 @@ REDEALS = 9
 
 def sandwich(pair: Pair, goal: Goal, session: Session) -> Estimate:
     """One confidence sequence takes every draw, and r grows whenever the gap proves too wide."""
-    session.announce(_plan(pair, goal))
-    if piloted.began(session):
-        return piloted.go_on(pair, goal, session)
+    session.announce(plan(pair, goal))
     bounds = ConfidenceSequence(goal.epsilon / 2, goal.delta, least=[-1], resolution=32)
     # L is the less biased: noise inflates every U, but only flips the least certain signs.
     interval = Interval(bounds, goal.epsilon, gap_share=0, pinned=False)
@@ -96,7 +93,7 @@ def _most_queries(pair: Pair, r: int) -> int:
     return pair.length * (1 + (2 - len(pair.scorers)) * (2 * r + count_scouts(r)))
 
 
-def _plan(pair: Pair, goal: Goal) -> str:
+def plan(pair: Pair, goal: Goal) -> str:
     sampled_sides = 2 - len(pair.scorers)
     typical = sampled_sides * pair.length**2 * math.log(2 / goal.delta) / goal.epsilon**4
     return (

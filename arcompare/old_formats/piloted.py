@@ -5,6 +5,7 @@ agreed. Its draws must come out again and give the same interval, so nothing her
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
@@ -14,10 +15,11 @@ from numpy.random import Generator
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.confidence.betting import ConfidenceSequence
 from arcompare.estimators.confidence.interval import Interval
-from arcompare.estimators.draws import Bracket, Columns
+from arcompare.estimators.draws import Bracket
 from arcompare.estimators.loop import Tally, fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.sandwich.counting import Allotment, Counted, Steps, draw
+from arcompare.estimators.sandwich.estimator import plan
 from arcompare.estimators.tallies import Distance, Stall
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle
@@ -28,12 +30,13 @@ SCOUT = 16  # a position is first looked at with r/SCOUT draws, and gets no more
 STALL = 1.4  # in ε: with a larger mean gap, a larger r is cheaper than more sequences
 
 
-def began(session: Session) -> bool:
-    return session.holds(f"pilot {FIRST_R}") or session.holds(f"level {FIRST_R}")
+def began(stages: Collection[str]) -> bool:
+    return f"pilot {FIRST_R}" in stages or f"level {FIRST_R}" in stages
 
 
 def go_on(pair: Pair, goal: Goal, session: Session) -> Estimate:
     """Double r on pilots until the gap looks narrow, and again if a level stalls."""
+    session.announce(plan(pair, goal))
     budget = Budget(goal)
     distance = Distance(goal, budget)
     draws: Counted | None = None
@@ -95,12 +98,7 @@ def _level_interval(goal: Goal, level: int, known: tuple[float, float]) -> Inter
 
 def _task(pair: Pair, purpose: str, r: int) -> Task[Counted]:
     make, most = partial(draw, allot=partial(_allot, r=r), redeals=0), _most_queries(pair, r)
-    return Task(f"{purpose} {r}", Counted, make, most, singly=True, upgrade=_from_format_1)
-
-
-def _from_format_1(columns: Columns) -> Columns:
-    """It had no axis for the one column of values."""
-    return {**columns, **{name: columns[name].reshape(-1, 1) for name in ("lower", "upper")}}
+    return Task(f"{purpose} {r}", Counted, make, most, singly=True)
 
 
 def _most_queries(pair: Pair, r: int) -> int:

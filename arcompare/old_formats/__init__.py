@@ -1,0 +1,1 @@
+"""All that is only here to go on with what earlier releases stored."""
