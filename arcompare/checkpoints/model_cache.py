@@ -1,10 +1,11 @@
 """The models in memory: each distinct checkpoint is loaded once, and only if all will fit."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from arcompare.checkpoints.adapters.loading import with_adapter
+from arcompare.checkpoints.adapters.loading import base_under, with_adapter
 from arcompare.checkpoints.description import Checkpoint
 from arcompare.checkpoints.finding.sources import Source, blaming
 from arcompare.checkpoints.library_warnings import noting_changes
@@ -14,6 +15,7 @@ from arcompare.checkpoints.memory.remedies import refusal
 from arcompare.checkpoints.pretrained import load_pretrained
 from arcompare.checkpoints.weights.placement import Placement, placement_of
 from arcompare.checkpoints.weights.spread import SpreadLM
+from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.traits import drops_soft_cap
@@ -43,6 +45,7 @@ class ModelCache:
 
     def take(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[CausalLM]:
         """These models, and no others from now on. `recordable` allows a recording as advice."""
+        wanted = {name: (_unadapted(name, wanted), side) for name, (_, side) in wanted.items()}
         self._keep_only(wanted)
         with step("working out the memory needed"):
             models = self._fitted(wanted, settings, recordable)
@@ -120,6 +123,22 @@ class ModelCache:
                     earlier.require_unchanged()
         self.oracles[key] = oracle
         return oracle
+
+
+def _unadapted(name: str, wanted: Wanted) -> Checkpoint:
+    """Loading an adapter alters its base, so a base beside its own PeftModel would match it."""
+    own = wanted[name][0]
+    other = next((x.weights for key, (x, _) in wanted.items() if key != name), None)
+    if other is None or own.weights is other or not hasattr(other, "get_base_model"):
+        return own
+    if other.get_base_model() is own.weights:
+        return replace(own, weights=base_under(other, name))
+    if other.get_base_model() is getattr(own.weights, "get_base_model", lambda: None)():
+        raise InputError(
+            "both PeftModels were loaded into one base, so they are the same model now; "
+            'give each side as {"path": a fresh base, "adapter": its folder}'
+        )
+    return own
 
 
 def _base_key(checkpoint: Checkpoint, side: SideSettings) -> Hashable:

@@ -6,12 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from arcompare.checkpoints.adapters.loading import base_under
-from arcompare.checkpoints.description import Checkpoint, inspect_checkpoint
+from arcompare.checkpoints.description import inspect_checkpoint
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import quietly
 from arcompare.checkpoints.model_cache import ModelCache
-from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
@@ -54,7 +52,7 @@ class BothSides:
         cache = cache or ModelCache()
         models = {i: oracle for i, oracle in enumerate(self.given) if oracle}
         wanted = {
-            i: (self._unadapted(i), side)
+            i: (self.checkpoints[i], side)
             for i, side in enumerate(self.sides)
             if i not in models and side.kind not in SERVERS
         }
@@ -65,20 +63,6 @@ class BothSides:
             notices += model.notices if isinstance(model, CausalLM) else ()
         notices += (notice for checkpoint in self.checkpoints for notice in checkpoint.notices)
         return models
-
-    def _unadapted(self, side: int) -> Checkpoint:
-        """Loading an adapter alters its base, so a base beside its own PeftModel would match it."""
-        own, other = self.checkpoints[side], self.checkpoints[1 - side].weights
-        if own.weights is other or not hasattr(other, "get_base_model"):
-            return own
-        if other.get_base_model() is own.weights:
-            return replace(own, weights=base_under(other, SIDES[side]))
-        if other.get_base_model() is getattr(own.weights, "get_base_model", lambda: None)():
-            raise InputError(
-                "both PeftModels were loaded into one base, so they are the same model now; "
-                'give each side as {"path": a fresh base, "adapter": its folder}'
-            )
-        return own
 
     def _commits(self) -> dict[str, str]:
         """What each hub id stood for."""
