@@ -11,7 +11,8 @@ from transformers import AutoConfig, GenerationConfig
 from arcompare.checkpoints import gguf
 from arcompare.checkpoints.finding import mlx
 from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source, blaming, find_source
-from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES
+from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES, adapter_files, model_files
+from arcompare.checkpoints.gguf.files import shard_names
 from arcompare.checkpoints.library_warnings import noting_changes
 from arcompare.checkpoints.tokenizers.loading import load_tokenizer
 from arcompare.checkpoints.weights.heads import scoring_head
@@ -30,6 +31,20 @@ class Checkpoint:
     notices: tuple[str, ...] = ()
     generation_stop: frozenset[int] = frozenset()  # those of `stop` at which generate() would end
     grown_to: int = 0  # the size of the adapter's tokenizer, if it outgrew the base
+    generation: Any = None  # the GenerationConfig that generate() would use, if there is a model
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The files of weights that will be read. An adapter's are named with their folder."""
+        names = []
+        if isinstance(source := self.weights, Source) and source.gguf_file:
+            names += [Path(name).name for name in shard_names(source)]
+        elif isinstance(source, Source):
+            names += map(source.inside, model_files(source, self.config))
+        if adapter := self.adapter:
+            folder = Path(adapter.place).name
+            names += [f"{folder}/{adapter.inside(name)}" for name in adapter_files(adapter)]
+        return tuple(names)
 
     @property
     def context(self) -> int | None:
@@ -55,6 +70,7 @@ def inspect_checkpoint(
             source = find_source(weights, f"{name}.path", side.revision, side.gguf_file)
             weights, adapter = _base_and_adapter(source, adapter, name, notices)
         config, generation = _configs(weights, side, name, notices)
+        derived = None if generation else _derived_generation(weights, config)
     with blaming(f"{name}.tokenizer"), noting_changes(f"the {name}", notices):
         home = _home(weights)
         tokenizer = load_tokenizer(side, name, [adapter, home], config, notices, tokenizers)
@@ -74,6 +90,7 @@ def inspect_checkpoint(
         notices=(*notices,),
         generation_stop=frozenset(next(filter(None, ends), ())),
         grown_to=grown_to,
+        generation=generation or derived,
     )
 
 
@@ -99,7 +116,7 @@ def _base_and_adapter(
         mlx.refuse_adapter(source, f"{name}.path")
     if not marker:
         return source, given
-    if not (source.file("config.json") and any(map(source.file, WEIGHT_FILES))):
+    if not (source.file("config.json") and any(map(source.has, WEIGHT_FILES))):
         if given:
             raise InputError(f"{name}.path is an adapter already; give its base instead")
         base = _base_of(marker, name)
@@ -137,6 +154,16 @@ def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) ->
     if not weights.file("generation_config.json"):
         return config, None
     return config, GenerationConfig.from_pretrained(weights.place, **weights.options)
+
+
+def _derived_generation(weights: Any, config: Any) -> Any:
+    """From the file itself where there is one, since a config drops its generation settings."""
+    if isinstance(weights, Source) and (file := weights.file("config.json")):
+        config = json.loads(file.read_bytes())
+    try:
+        return config and GenerationConfig.from_model_config(config)
+    except ValueError:  # settings that generate() itself would refuse
+        return GenerationConfig()
 
 
 def _config(source: Source, side: SideSettings, name: str) -> Any:

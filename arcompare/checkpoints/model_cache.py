@@ -11,9 +11,10 @@ from arcompare.checkpoints.finding.sources import Source, blaming
 from arcompare.checkpoints.library_warnings import noting_changes
 from arcompare.checkpoints.memory.fitting import Crew, Model, compacted, shortage
 from arcompare.checkpoints.memory.footprints import Adapter, Weights, weigh, weigh_adapter
+from arcompare.checkpoints.memory.plans import placement_for
 from arcompare.checkpoints.memory.remedies import refusal
 from arcompare.checkpoints.pretrained import load_pretrained
-from arcompare.checkpoints.weights.placement import Placement, placement_of
+from arcompare.checkpoints.weights.placement import Placement
 from arcompare.checkpoints.weights.spread import SpreadLM
 from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
@@ -92,12 +93,8 @@ class ModelCache:
         adapter: Adapter,
     ) -> Model:
         key, from_files = _base_key(checkpoint, side), isinstance(checkpoint.weights, Source)
-        if key in self.bases:
-            placement = self.bases[key].placement
-        elif from_files:
-            placement = placement_of(side, name)
-        else:
-            placement = Placement("auto", str(getattr(checkpoint.weights, "device", "cpu")))
+        held = self.bases.get(key)
+        placement = held.placement if held else placement_for(checkpoint, side, name)
         return Model(
             name,
             key,

@@ -12,9 +12,10 @@ from arcompare.checkpoints import gguf
 from arcompare.checkpoints.finding import mlx
 from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source
 from arcompare.checkpoints.finding.weight_files import (
+    fetched,
     is_pickle,
+    model_files,
     read_weights,
-    weight_files,
     weight_names,
 )
 from arcompare.checkpoints.weights.compact import as_stored
@@ -40,7 +41,7 @@ def load_pretrained(
     if source.gguf_file:
         model, report = gguf.load_weights(source, config, name, placement)
     else:
-        files = weight_files(source)
+        files = fetched(source, model_files(source, config))
         mlx.refuse_packed(source, config, files, key)
         model, report = _from_files(source, files, config, side, placement)
         if mlx.wrote(files):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 
 import huggingface_hub
@@ -21,26 +22,86 @@ class Source:
     place: str
     revision: str | None = None
     gguf_file: str | None = None
+    subfolder: str | None = None
+
+    @property
+    def is_local(self) -> bool:
+        return Path(self.place).is_dir()
 
     @property
     def options(self) -> dict[str, str]:
-        given = {"revision": self.revision, "gguf_file": self.gguf_file}
+        given = {
+            "revision": self.revision,
+            "gguf_file": self.gguf_file,
+            "subfolder": self.subfolder,
+        }
         return {key: value for key, value in given.items() if value}
 
     @property
     def commit(self) -> str | None:
         """For a hub repository, the snapshot in use."""
         names = (self.gguf_file,) if self.gguf_file else (ADAPTER_CONFIG, "config.json")
-        files = () if Path(self.place).is_dir() else filter(None, map(self.file, names))
+        files = () if self.is_local else filter(None, map(self.file, names))
         return next((file.parts[file.parts.index("snapshots") + 1] for file in files), None)
 
     def file(self, name: str) -> Path | None:
-        if Path(self.place).is_dir():
-            return Path(self.place, name) if Path(self.place, name).is_file() else None
+        """None if there is no such file. If the hub cannot say, its error is raised."""
+        if self.is_local:
+            return path if (path := Path(self.place, self.inside(name))).is_file() else None
         try:
-            return Path(huggingface_hub.hf_hub_download(self.place, name, revision=self.revision))
-        except huggingface_hub.errors.EntryNotFoundError:
-            return None
+            found = huggingface_hub.hf_hub_download(
+                self.place, self.inside(name), revision=self.revision
+            )
+        except huggingface_hub.errors.EntryNotFoundError as error:
+            if _says_absent(error) or self._known_absent(name):
+                return None
+            raise
+        return Path(found)
+
+    def has(self, name: str) -> bool:
+        """As `file`, but nothing is downloaded."""
+        if self.on_disk(name):
+            return True
+        if self.is_local or huggingface_hub.is_offline_mode() or self._known_absent(name):
+            return False
+        try:
+            huggingface_hub.get_hf_file_metadata(self.address(name))
+        except huggingface_hub.errors.HfHubHTTPError as error:
+            if _says_absent(error):
+                return False
+            raise
+        return True
+
+    def on_disk(self, name: str) -> Path | None:
+        """The file, if it can be had without asking the hub."""
+        if self.is_local:
+            return self.file(name)
+        return Path(found) if isinstance(found := self._cached(name), str) else None
+
+    def inside(self, name: str) -> str:
+        """A file's path from the top of the folder or repository."""
+        return f"{self.subfolder}/{name}" if self.subfolder else name
+
+    def address(self, name: str) -> str:
+        return huggingface_hub.hf_hub_url(self.place, self.inside(name), revision=self.revision)
+
+    def _known_absent(self, name: str) -> bool:
+        return not isinstance(self._cached(name), str | None)
+
+    def _cached(self, name: str) -> object:
+        look_up = huggingface_hub.try_to_load_from_cache
+        return look_up(self.place, self.inside(name), revision=self.revision)
+
+
+def _says_absent(error: Exception) -> bool:
+    """The hub's client reports any failure as a missing entry. Some mirrors send a bare 404."""
+    if type(error) is huggingface_hub.errors.LocalEntryNotFoundError:
+        if huggingface_hub.is_offline_mode():  # the cache is then all that there is
+            return True
+        response = getattr(error.__cause__, "response", None)
+    else:
+        response = getattr(error, "response", None)
+    return response is not None and response.status_code == HTTPStatus.NOT_FOUND
 
 
 def find_source(

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +19,35 @@ WEIGHT_FILES = (
     "pytorch_model.bin",
     "pytorch_model.bin.index.json",
 )
+ADAPTER_FILES = ("adapter_model.safetensors", "adapter_model.bin")
 
 
-def weight_files(source: Source) -> list[Path]:
-    """The one file of weights or its shards, if the source has them under a usual name."""
-    first = next(filter(None, map(source.file, WEIGHT_FILES)), None)
-    if first is None or first.suffix != ".json":
-        return [first] if first else []
-    shards = {}
-    for name in shard_names(first):
-        if not (shard := source.file(name)):
+def model_files(source: Source, config: Any) -> list[str]:
+    """The names of the files of weights that transformers would read. None is downloaded."""
+    stated = getattr(config, "transformers_weights", None)
+    return _first_set(source, [stated] if stated else WEIGHT_FILES)
+
+
+def adapter_files(source: Source) -> list[str]:
+    return _first_set(source, ADAPTER_FILES)
+
+
+def _first_set(source: Source, names: Sequence[str]) -> list[str]:
+    for name in names:
+        if name.endswith(".json"):
+            if index := source.file(name):
+                return shard_names(index)
+        elif source.has(name):
+            return [name]
+    return []
+
+
+def fetched(source: Source, names: Sequence[str]) -> list[Path]:
+    files = {name: source.file(name) for name in names}
+    for name, file in files.items():
+        if not file:
             raise FileNotFoundError(f"its shard {name} is missing")
-        shards[name] = shard
-    return list(shards.values())
+    return list(filter(None, files.values()))
 
 
 def shard_names(index: Path) -> list[str]:

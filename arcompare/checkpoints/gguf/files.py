@@ -62,12 +62,12 @@ class Contents:
 
 def read_metadata(source: Source) -> dict[str, Any]:
     """The model's keys, which are all in its first shard."""
-    return _read(source, _shard_names(source)[0]).metadata
+    return _read(source, shard_names(source)[0]).metadata
 
 
 def read_contents(source: Source) -> Contents:
     """The model's keys and the tensors of every shard, whichever shard `source` names."""
-    shards = [_read(source, name) for name in _shard_names(source)]
+    shards = [_read(source, name) for name in shard_names(source)]
     metadata, tensors = shards[0].metadata, dict[str, Stored]()
     for number, shard in enumerate(shards):
         if shard.metadata.get("split.no", 0) != number or tensors.keys() & shard.tensors.keys():
@@ -78,7 +78,7 @@ def read_contents(source: Source) -> Contents:
     return Contents(metadata, tensors)
 
 
-def _shard_names(source: Source) -> list[str]:
+def shard_names(source: Source) -> list[str]:
     name = str(source.gguf_file)
     count = _read(source, name).metadata.get("split.count", 1)
     if count <= 1:

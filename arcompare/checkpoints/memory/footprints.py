@@ -11,7 +11,7 @@ from transformers import PreTrainedModel
 from arcompare.checkpoints.adapters.loading import rewrites_base, shares_base
 from arcompare.checkpoints.description import Checkpoint
 from arcompare.checkpoints.finding.sources import Source
-from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES
+from arcompare.checkpoints.finding.weight_files import adapter_files, model_files
 from arcompare.checkpoints.gguf.files import read_contents
 from arcompare.checkpoints.gguf.keys import Keys
 from arcompare.checkpoints.gguf.weights import stored_dtype
@@ -20,8 +20,6 @@ from arcompare.checkpoints.pretrained import skeleton
 from arcompare.checkpoints.weights.compact import can_stay
 from arcompare.checkpoints.weights.placement import Placement
 from arcompare.settings.schema import SideSettings
-
-ADAPTER_FILES = ("adapter_model.safetensors", "adapter_model.bin")
 
 
 class Footprint(NamedTuple):
@@ -54,8 +52,12 @@ class Weights:
     def can_be_compact(self) -> bool:
         return self.plain and any(can_stay(x.dtype, x.shape) for x in self.tensors)
 
+    def dtype(self, placement: Placement) -> torch.dtype:
+        """The one that the model computes in."""
+        return self.own_dtype if placement.dtype == "auto" else getattr(torch, placement.dtype)
+
     def footprint(self, placement: Placement) -> Footprint:
-        dtype = self.own_dtype if placement.dtype == "auto" else getattr(torch, placement.dtype)
+        dtype = self.dtype(placement)
         private = mapped = 0.0
         for tensor in self.tensors:
             stays = tensor.dtype == dtype or tensor.dtype not in FLOATS.values()
@@ -103,7 +105,7 @@ def weigh_adapter(checkpoint: Checkpoint) -> Adapter:
 
         with suppress(Exception):
             config = peft.PeftConfig.from_pretrained(source.place, **source.options)
-            tensors = list_weights(source, ADAPTER_FILES, torch.float32)
+            tensors = list_weights(source, adapter_files(source), torch.float32)
             shares = shares_base(config, [x.name for x in tensors if x.name])
             return Adapter(
                 nbytes=4 * sum(tensor.shape.numel() for tensor in tensors),
@@ -115,7 +117,7 @@ def weigh_adapter(checkpoint: Checkpoint) -> Adapter:
 
 def _weigh_files(source: Source, config: Any, side: SideSettings) -> Weights:
     stated = config.dtype if isinstance(config.dtype, torch.dtype) else None
-    tensors = tuple(list_weights(source, WEIGHT_FILES, stated or torch.float32))
+    tensors = tuple(list_weights(source, model_files(source, config), stated or torch.float32))
     own = stated or next(x.dtype for x in tensors if x.dtype in FLOATS.values())
     holders = config, config.get_text_config()
     scheme = next(filter(None, (getattr(x, "quantization_config", None) for x in holders)), None)

@@ -14,7 +14,7 @@ import torch
 from huggingface_hub import is_offline_mode
 
 from arcompare.checkpoints.finding.sources import Source
-from arcompare.checkpoints.finding.weight_files import is_pickle, shard_names
+from arcompare.checkpoints.finding.weight_files import is_pickle
 from arcompare.checkpoints.gguf.files import read_contents
 from arcompare.checkpoints.gguf.weights import HALVES
 
@@ -43,34 +43,17 @@ def list_gguf(source: Source) -> list[Listed]:
     ]
 
 
-def list_weights(source: Source, names: Sequence[str], presumed: torch.dtype) -> list[Listed]:
-    """From the first of these files that is there. A pickle that cannot be read has `presumed`."""
-    for name in names:
-        if name.endswith(".json"):
-            files = shard_names(index) if (index := source.file(name)) else []
-        else:
-            files = [name]
-        with ThreadPoolExecutor(8) as pool:
-            lists = pool.map(partial(_list_file, source, presumed), files)
-            if listed := [tensor for tensors in lists for tensor in tensors]:
-                return listed
-    return []
+def list_weights(source: Source, files: Sequence[str], presumed: torch.dtype) -> list[Listed]:
+    """A pickle that cannot be read is taken to hold `presumed`."""
+    with ThreadPoolExecutor(8) as pool:
+        lists = pool.map(partial(_list_file, source, presumed), files)
+        return [tensor for tensors in lists for tensor in tensors]
 
 
 def _list_file(source: Source, presumed: torch.dtype, name: str) -> list[Listed]:
-    if Path(source.place).is_dir():
-        path = source.file(name)
-        return _list_on_disk(path, presumed) if path else []
-    cached = huggingface_hub.try_to_load_from_cache(source.place, name, revision=source.revision)
-    if isinstance(cached, str):
-        return _list_on_disk(Path(cached), presumed)
-    known_absent = cached is not None
-    if known_absent or is_offline_mode():
-        return []
-    try:
-        return _list_on_hub(source, name, presumed)
-    except huggingface_hub.errors.EntryNotFoundError:
-        return []
+    if path := source.on_disk(name):
+        return _list_on_disk(path, presumed)
+    return [] if source.is_local or is_offline_mode() else _list_on_hub(source, name, presumed)
 
 
 def _list_on_disk(path: Path, presumed: torch.dtype) -> list[Listed]:
@@ -94,10 +77,10 @@ def _list_pickle(path: Path, presumed: torch.dtype) -> list[Listed]:
 
 def _list_on_hub(source: Source, name: str, presumed: torch.dtype) -> list[Listed]:
     if is_pickle(Path(name)):
-        address = huggingface_hub.hf_hub_url(source.place, name, revision=source.revision)
-        return [_by_size(huggingface_hub.get_hf_file_metadata(address).size or 0, presumed, True)]
+        size = huggingface_hub.get_hf_file_metadata(source.address(name)).size
+        return [_by_size(size or 0, presumed, True)]
     header = huggingface_hub.parse_safetensors_file_metadata(
-        source.place, name, revision=source.revision
+        source.place, source.inside(name), revision=source.revision
     )
     return [_safetensor(key, x.shape, x.dtype) for key, x in header.tensors.items()]
 

@@ -218,6 +218,9 @@ def test_a_hub_id_is_refused_without_its_weights(large, free, tmp_path, monkeypa
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr("huggingface_hub.parse_safetensors_file_metadata", header)
     monkeypatch.setattr("arcompare.checkpoints.memory.headers.is_offline_mode", lambda: False)
+    monkeypatch.setattr(
+        "arcompare.checkpoints.finding.sources.Source.has", lambda _, x: x == "model.safetensors"
+    )
     free(24 * GB)
     assert "33.1 GB" in refusal(large[0], "team/net")
     assert asked == [("team/net", "model.safetensors")]
@@ -244,7 +247,7 @@ def test_a_model_that_accelerate_has_split_is_the_same_run(folders, monkeypatch,
     sides = folders[0], {"path": folders[1], "device_map": "auto"}
     whole = compare(*sides, **EXACT, output=tmp_path)
     places, load = [], model_cache.load_pretrained
-    monkeypatch.setattr(model_cache, "placement_of", forced)
+    monkeypatch.setattr("arcompare.checkpoints.memory.plans.placement_of", forced)
     monkeypatch.setattr(model_cache, "load_pretrained", noting)
     monkeypatch.setattr(placement, "spare_on_host", lambda: 4 * COUNT)
     split = compare(*sides, **EXACT, output=tmp_path)
