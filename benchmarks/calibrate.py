@@ -1,6 +1,6 @@
-"""How often each kind of interval misses the exact value, through `compare` itself.
+"""How often each kind of interval misses the exact value.
 
-    python -m benchmarks.calibrate [ESTIMATOR or CASE ...]
+    python -m benchmarks.calibrate [ESTIMATOR, FILE or CASE ...]
 
 Exits with 1 if a case misses more than δ allows, or if intervals narrowed on purpose go unnoticed.
 """
@@ -20,7 +20,8 @@ import torch
 from scipy import stats
 
 from arcompare import Result, compare, record
-from benchmarks.cases import CASES, ESTIMATORS
+from benchmarks.calibrations import Check, every_case
+from benchmarks.cases import ESTIMATORS, Case
 from benchmarks.common import print_table
 
 FALSE_ALARM = 1e-4  # for each row
@@ -39,25 +40,34 @@ class Row(NamedTuple):
 
 
 def calibrate(estimator: str, name: str, runs: int) -> Row:
-    case = CASES[name]
-    pair, settings = case.pair(), ESTIMATORS[estimator] | case.settings
-    if estimator == "histogram" and "prompts" in settings:
-        settings |= {"prompts": settings["prompts"][:5], "length": 1}
-    truths = np.array(case.truths(pair, settings))
-    if settings.get("max_tv", 0) is None:
-        settings["max_tv"] = truths[0]
-    run = resumed if case.resumed else compare
-    run = partial(from_recording, run, case.recorded) if case.recorded else run
-    results = (run(*pair, estimator=estimator, seed=seed, **settings) for seed in range(runs))
-    value, low, high = np.array([case.claims(result) for result in results]).transpose(2, 0, 1)
+    _, case = every_case()[name]
+    check = case if isinstance(case, Check) else through_compare(case, estimator)
+    truths = np.array(check.truths())
+    value, low, high = np.array([check.claims(seed) for seed in range(runs)]).transpose(2, 0, 1)
 
     def misses(low: np.ndarray, high: np.ndarray) -> int:
         return int(((truths < low - 1e-6) | (truths > high + 1e-6)).any(1).sum())
 
     with np.errstate(invalid="ignore"):  # a half-life may be infinite
         narrowed = misses(value - NARROWED * (value - low), value + NARROWED * (high - value))
-    allowed = int(stats.binom.isf(FALSE_ALARM, runs, settings["delta"]))
+    allowed = int(stats.binom.isf(FALSE_ALARM, runs, check.delta))
     return Row(estimator, name, float(truths[0]), runs, misses(low, high), allowed, narrowed)
+
+
+def through_compare(case: Case, estimator: str) -> Check:
+    pair, settings = case.pair(), ESTIMATORS[estimator] | case.settings
+    if estimator == "histogram" and "prompts" in settings:
+        settings |= {"prompts": settings["prompts"][:5], "length": 1}
+    truths = case.truths(pair, settings)
+    if settings.get("max_tv", 0) is None:
+        settings["max_tv"] = truths[0]
+    run = resumed if case.resumed else compare
+    run = partial(from_recording, run, case.recorded) if case.recorded else run
+    return Check(
+        lambda seed: case.claims(run(*pair, estimator=estimator, seed=seed, **settings)),
+        lambda: truths,
+        settings["delta"],
+    )
 
 
 def resumed(*pair: Any, **settings: Any) -> Result:
@@ -76,14 +86,19 @@ def from_recording(
 
 
 def plan(ratio_runs: int, other_runs: int) -> list[tuple[str, str, int]]:
-    """Cases that cost too much to get one run are left out."""
-    every = (
+    """Cases that cost too much to get one run are left out. A check goes under its file's name."""
+    jobs = [
         (estimator, name, (ratio_runs if estimator == "ratio" else other_runs) // case.cost)
         for estimator in ESTIMATORS
-        for name, case in CASES.items()
-        if estimator in case.estimators
-    )
-    return [job for job in every if job[2]]
+        for name, (_, case) in every_case().items()
+        if isinstance(case, Case) and estimator in case.estimators
+    ]
+    jobs += [
+        (file, name, ratio_runs // check.cost)
+        for name, (file, check) in every_case().items()
+        if isinstance(check, Check)
+    ]
+    return [job for job in jobs if job[2]]
 
 
 def faults(rows: Sequence[Row]) -> list[str]:
@@ -99,7 +114,11 @@ def set_up_worker() -> None:
 
 
 def main(chosen: Sequence[str]) -> None:
-    jobs = [job for job in plan(1000, 200) if not chosen or {*job[:2]} & {*chosen}]
+    jobs = [
+        (estimator, name, runs)
+        for estimator, name, runs in plan(1000, 200)
+        if not chosen or {estimator, name, every_case()[name][0]} & {*chosen}
+    ]
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(None, spawn, set_up_worker) as pool:
         rows = list(pool.map(calibrate, *zip(*jobs, strict=True)))
