@@ -1,5 +1,8 @@
 """The two ways in which a comparison fails for a reason outside the package."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 _FAILED_ALLOCATIONS = (
     "out of memory",
     "can't allocate memory",
@@ -17,6 +20,16 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A server, a worker or the disk gave out. The draws made so far still count."""
+
+
+@contextmanager
+def blaming_url(side: str, *faults: type[Exception]) -> Iterator[None]:
+    """A server that fails before anything has been drawn is bad input."""
+    caught = faults or (RunError,)
+    try:
+        yield
+    except caught as error:
+        raise InputError(f"{side}.url: {error}") from None
 
 
 def first_line(error: BaseException) -> str:

@@ -17,7 +17,7 @@ from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.execution.local import LocalRunner
 from arcompare.execution.session import RunSession
 from arcompare.pairing.loaded import Loaded
-from arcompare.pairing.pair_loading import load
+from arcompare.pairing.loading import load
 from arcompare.settings.schema import make_settings
 from benchmarks.common import print_table
 
@@ -39,7 +39,7 @@ def main() -> None:
     rows = []
     for name, candidate in CANDIDATES.items():
         values = {"reference": "bundled:base", "candidate": candidate, "length": 16}
-        loaded = load(make_settings(values | {"prompt": "My love is"}), datetime.now())
+        loaded = load(make_settings(values | {"prompt": "My love is"}), datetime.now(), [])
         ours, apart = (median(sequences(loaded, x, s) for s in range(SEEDS)) for x in (True, False))
         rows.append([name, ours, apart, apart / ours])
     print_table(["pair", "sequences", "sampled separately", "times fewer"], rows)

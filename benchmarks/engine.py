@@ -22,7 +22,7 @@ from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.lm.paths import PACK_FROM
 from arcompare.pairing.loaded import Loaded
-from arcompare.pairing.pair_loading import load
+from arcompare.pairing.loading import load
 from arcompare.settings.schema import make_settings
 from benchmarks import smollm
 from benchmarks.common import PROMPT, PROMPTS, print_machine, print_table, timed
@@ -36,7 +36,7 @@ def load_pair(name: str, length: int = 32, prompts: Sequence[str] = (PROMPT,)) -
     candidate = {"int8": smollm.int8, "LoRA": smollm.lora}[name]()
     work = {"prompts": list(prompts), "chat": True, "length": length, "stop": "none"}
     settings = make_settings({"reference": smollm.base(), "candidate": candidate, **work})
-    return load(settings, datetime.now())
+    return load(settings, datetime.now(), [])
 
 
 def speeds(name: str, prompts: list[str]) -> list[object]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from safetensors.numpy import load, save
 
+from arcompare.checkpoints.finding.locations import locate
 from arcompare.errors import InputError, first_line
 from arcompare.execution.folder import JOURNAL, RUN
 from arcompare.execution.journal import read_records
@@ -72,8 +73,9 @@ class Recording:
                 f"the recording {self.path} has no sequences yet; record into it again"
             )
         stored = Samples(*(np.concatenate([x[name] for x in batches]) for name in Samples._fields))
-        name = f"recording of {manifest.name}"
-        return Recorded(stored, manifest.alphabet_size, name, manifest.digest, manifest.seed)
+        return Recorded(
+            stored, manifest.alphabet_size, manifest.name, manifest.digest, manifest.seed
+        )
 
     def texts(self) -> tuple[list[Window], Samples]:
         flat = load((self.path / TEXTS).read_bytes())
@@ -90,9 +92,12 @@ class Recording:
         return windows, samples
 
 
-def is_recording(path: Path) -> bool:
-    """Finished or not. No model's folder has either of these files."""
-    return (path / MANIFEST).is_file() or ((path / RUN).is_file() and (path / JOURNAL).is_file())
+def recording_folder(given: object, key: str) -> Path | None:
+    """If a path is a recording's, finished or not. No model's folder has these files."""
+    if not isinstance(given, str) or not isinstance(path := locate(given, key), Path):
+        return None
+    begun = (path / RUN).is_file() and (path / JOURNAL).is_file()
+    return path if begun or (path / MANIFEST).is_file() else None
 
 
 def open_recording(path: Path) -> Recording:

@@ -1,1 +1,1 @@
-"""Settings, prompts and checkpoints to a Pair of oracles."""
+"""Two sides to a Pair of oracles: by ids, in tokens or in bytes."""

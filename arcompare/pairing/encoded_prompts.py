@@ -1,8 +1,9 @@
 """Prompts as each side sees them. Each is encoded when first drawn, so long files start at once."""
 
+import copy
 import heapq
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from typing import Any, Self, overload
 
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
@@ -33,6 +34,13 @@ class EncodedPrompts(Sequence[tuple[Ids, Ids]]):
         longest = heapq.nlargest(CHECKED_FIRST, prompts, key=_size)
         self.longest = max(len(ids) for prompt in longest for ids in self._fitting(prompt))
 
+    def through(self, for_side: Callable[[int, Ids, str], Ids]) -> Self:
+        """The same prompts, for sides whose vocabularies have become known."""
+        twin = copy.copy(self)
+        twin.for_side, twin.known = for_side, {}
+        twin[0]  # a prompt that a side cannot read fails here, and not in the run
+        return twin
+
     def __len__(self) -> int:
         return len(self.prompts)
 
@@ -58,6 +66,10 @@ class EncodedPrompts(Sequence[tuple[Ids, Ids]]):
                     f"tokens, past the {name}'s context of {context}"
                 )
         return both
+
+
+def as_encoded(side: int, ids: Ids, source: str) -> Ids:
+    return ids
 
 
 def _size(prompt: Prompt) -> int:

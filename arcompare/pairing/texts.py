@@ -1,60 +1,40 @@
-"""Held-out text for a pair: its windows, and what a recording has on them."""
+"""Held-out text for a pair, cut into windows that both sides can read."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 from arcompare.errors import InputError
-from arcompare.oracles.one_sided import Samples
-from arcompare.oracles.roles import SIDES
-from arcompare.oracles.walk import Ids
-from arcompare.pairing.recorded import Played, contradiction
+from arcompare.pairing.plan import Plan
+from arcompare.prompts.templates import Encoder
 from arcompare.prompts.windows import Window, windows
+from arcompare.sides.protocol import Side, Texts
 
 WINDOW = 512  # tokens, unless a context is shorter
 
 
-@dataclass(frozen=True)
-class Texts:
-    windows: Sequence[Window]
-    samples: Samples | None = None  # of the recorded side, in its own ids
+def cut_texts(plan: Plan, encoder: Encoder) -> Texts | None:
+    """In the encoding side's own ids. A side may bring its own, which the user's must match."""
+    passages = [x for text in plan.held_out or () for x in encoder.passages(text)]
+    start = getattr(encoder.tokenizer, "bos_token_id", None)
+    usual = plan.settings.text_window or min([WINDOW, *filter(None, plan.contexts)])
 
-    def renumbered(self, shared: Callable[[Ids], Ids]) -> "Texts":
-        return Texts([Window(*map(shared, window)) for window in self.windows], self.samples)
-
-
-def cut_texts(
-    passages: Sequence[tuple[Ids, int]] | None,
-    size: int | None,
-    start_token: int | None,
-    contexts: Sequence[int | None],
-    played: Played | None,
-) -> Texts | None:
-    """In the encoding side's own ids. A recording brings its own, which `passages` must match."""
-    stored = Texts(*played.recording.texts()) if played and played.recording.has_texts else None
-    texts, size = stored, size or min([WINDOW, *filter(None, contexts)])
-    if passages is not None:
-        if stored:  # the recorded model's context may have set the size
-            size = max(2, *(len(context) + len(scored) for context, scored in stored.windows))
-        texts = Texts(
-            [x for ids, first in passages for x in windows(ids, first, size, start_token)]
-        )
-        if not texts.windows:
+    def cut(size: int | None) -> list[Window]:
+        found = [x for ids, first in passages for x in windows(ids, first, size or usual, start)]
+        if not found:
             raise InputError("texts holds no token to score")
-        if played and not stored:
-            raise InputError("the recording was made with no texts; record into it again with them")
-        if stored and stored.windows != texts.windows:
-            raise contradiction("texts", _described(texts), f"another {_described(stored)}")
-    if texts is None:
-        return None
+        return found
+
+    brought = (side.texts(cut if passages else None) for side in plan.sides)
+    texts = next(filter(None, brought), None) or (Texts(cut(None)) if passages else None)
+    if texts:
+        _require_room(texts, plan.sides)
+    return texts
+
+
+def _require_room(texts: Texts, sides: Sequence[Side]) -> None:
     longest = max(len(context) + len(scored) for context, scored in texts.windows)
-    for name, context in zip(SIDES, contexts, strict=True):
-        if context and longest > context:
+    for side in sides:
+        if side.context and longest > side.context:
             raise InputError(
-                f"a window of texts takes {longest} tokens, past the {name}'s context of "
-                f"{context}; set text_window={context}"
+                f"a window of texts takes {longest} tokens, past the {side.role}'s context of "
+                f"{side.context}; set text_window={side.context}"
             )
-    return stored or texts
-
-
-def _described(texts: Texts) -> str:
-    return f"text of {sum(len(window.scored) for window in texts.windows):,} tokens"

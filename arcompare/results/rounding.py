@@ -1,15 +1,15 @@
 """How much distance half-precision arithmetic gives all by itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
-from arcompare.oracles.protocols import Decoder
+from arcompare.oracles.protocols import Oracle
 
 if TYPE_CHECKING:
     from arcompare.oracles.lm.causal import CausalLM
@@ -17,9 +17,14 @@ if TYPE_CHECKING:
 SEQUENCES = 32
 
 
+def in_half_precision(models: Sequence[Any]) -> list[tuple[int, "CausalLM"]]:
+    """Each such language model, with its side."""
+    return [(i, x) for i, x in enumerate(models) if hasattr(x, "network") and x.half]
+
+
 def rounding_floor(
     model: "CausalLM",
-    as_run: Callable[[Decoder], Decoder],
+    as_run: Callable[[Oracle], Oracle],
     pair: Pair,
     side: int,
     seed: int,

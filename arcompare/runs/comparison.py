@@ -12,7 +12,7 @@ from arcompare.errors import InputError
 from arcompare.execution.folder import open_folder
 from arcompare.runs.measurement import Measurement
 from arcompare.runs.result import Result
-from arcompare.runs.run import load_supply
+from arcompare.runs.run import begin_run
 from arcompare.settings.schema import Settings
 from arcompare.system.progress import showing
 
@@ -38,10 +38,10 @@ def run(
         )
     output = Path(settings.output).expanduser() if settings.output else None
     with showing(settings.progress), open_folder(output) if output else nullcontext() as folder:
-        supply = load_supply(settings, folder, written, cache)
-        for notice in (known := [*supply.notices]):
+        begun = begin_run(settings, folder, written, cache)
+        for notice in (known := [*begun.notices]):
             log.warning(notice)
-        measurement = Measurement(supply)
+        measurement = Measurement(begun)
         result = measurement.result()
         if output:
             try:

@@ -18,21 +18,19 @@ from arcompare.oracles.one_sided import UNKNOWN, OneSided
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ints
 from arcompare.pairing.description import describe, settings_record
-from arcompare.pairing.workers import workers_have_gpus
 from arcompare.results import gates, held_out
 from arcompare.results.findings import behaviour_figures, findings
 from arcompare.results.parts import TokenFigures
-from arcompare.results.rounding import rounding_floor
+from arcompare.results.rounding import in_half_precision, rounding_floor
 from arcompare.runs.result import Result
-from arcompare.runs.run import Supply
+from arcompare.runs.run import Run
 from arcompare.settings.behaviours import make_behaviours
 from arcompare.system.progress import step
 
 
 class Measurement:
-    def __init__(self, supply: Supply, with_floor: bool = True):
-        self.supply, self.loaded, self.notices = supply, supply.loaded, supply.notices
-        self.settings = settings = supply.settings
+    def __init__(self, run: Run, with_floor: bool = True):
+        self.run, self.loaded, settings = run, run.loaded, run.settings
         self.choice = choose(settings.estimator, self.loaded.pair)
         limits = settings.max_sequences, settings.max_queries, settings.max_tv
         self.goal = Goal(settings.epsilon or self.choice.epsilon, settings.delta, *limits)
@@ -42,14 +40,14 @@ class Measurement:
         self.terminated = False  # by SIGTERM
 
     def result(self) -> Result:
-        session, began = self.supply.session(self._asked(), self.goal), time.monotonic()
+        session, began = self.run.session(self._asked(), self.goal), time.monotonic()
         try:
             with session.open():
                 estimate, shifts = self._estimate(session)
                 seconds = time.monotonic() - began
                 on_text = session.attempt(partial(self._text_figures, session))
         except StaleDraws:
-            self.supply.leave_stale_draws()
+            self.run.leave_stale_draws()
             return self.result()
         self.interrupted, self.terminated = session.stopped == "interrupted", session.terminated
         result = replace(self._assemble(estimate, shifts, session, seconds), text_figures=on_text)
@@ -58,10 +56,10 @@ class Measurement:
         return result
 
     def _estimate(self, session: RunSession) -> tuple[Estimate, list[behaviours.Shift]]:
-        pair, goal, choice = self.loaded.pair, self.goal, as_begun(self.choice, self.supply.folder)
+        pair, goal, choice = self.loaded.pair, self.goal, as_begun(self.choice, self.run.folder)
         if not self.behaviours:
             return choice.estimator(pair, goal, session), []
-        epsilon = self.settings.behaviour_epsilon
+        epsilon = self.run.settings.behaviour_epsilon
         shifts = behaviours.Shifts(self._judge, len(self.behaviours), epsilon, goal.delta)
         estimate = choice.estimator(pair, replace(goal, on_outputs=shifts.observe), session)
         return shifts.finish(estimate, choice.outputs(pair), goal, session), shifts.results()
@@ -92,7 +90,7 @@ class Measurement:
         session: RunSession,
         seconds: float,
     ) -> Result:
-        loaded, settings = self.loaded, self.settings
+        loaded, settings = self.loaded, self.run.settings
         floor = self._rounding_floor() if self.with_floor and not session.stopped else None
         figures = behaviour_figures([behaviour.name for behaviour in self.behaviours], shifts)
         distance_gate = gates.distance_gate(estimate.low, estimate.high, settings.max_tv)
@@ -112,29 +110,29 @@ class Measurement:
             gate=gate,
             seconds=seconds,
             rounding_floor=floor,
-            notices=[*self.notices, *estimate.notices, *filter(None, [session.failure])],
-            settings=settings_record(settings, loaded.prompts),
+            notices=[*self.run.notices, *estimate.notices, *filter(None, [session.failure])],
+            settings=settings_record(settings, loaded.plan.prompts),
             behaviours=figures,
             behaviour_epsilon=settings.behaviour_epsilon if figures else None,
             max_shift=settings.max_shift,
             **self._asked(),
-            **findings(estimate, loaded.pair, loaded.prompts, loaded.spell),
+            **findings(estimate, loaded.pair, loaded.plan.prompts, loaded.symbols.spell),
             **describe(loaded),
         )
 
     def _asked(self) -> dict[str, Any]:
         goal = {"epsilon": self.goal.epsilon, "delta": self.goal.delta}
-        return {"estimator": self.choice.name, **goal, "seed": self.settings.seed}
+        return {"estimator": self.choice.name, **goal, "seed": self.run.settings.seed}
 
     def _rounding_floor(self) -> float | None:
         """The larger floor of the sides that are in half precision."""
-        loaded, settings = self.loaded, self.settings
+        loaded, settings = self.loaded, self.run.settings
         runner = partial(LocalRunner, batch_size=settings.batch_size, memory_gb=settings.memory_gb)
         floors = []
-        for side, model in loaded.in_half_precision():
-            if (remote := workers_have_gpus(settings)) or loaded.unit == "bytes":
+        for side, model in in_half_precision(loaded.models):
+            if (remote := settings.workers_have_gpus) or loaded.pairing.unit == "bytes":
                 where = "where the driver has the GPU" if remote else "in tokens"
-                self.notices.append(f"the rounding floor is measured only {where}")
+                self.run.notices.append(f"the rounding floor is measured only {where}")
                 break
             try:
                 as_run = partial(loaded.as_run, side)
@@ -145,7 +143,7 @@ class Measurement:
             except (Exception, KeyboardInterrupt) as error:
                 self.interrupted |= isinstance(error, KeyboardInterrupt)
                 cause = first_line(error)
-                self.notices.append(
+                self.run.notices.append(
                     f"the {SIDES[side]}'s rounding floor could not be measured: {cause}"
                 )
         return max(floors, default=None)

@@ -16,11 +16,12 @@ from arcompare.execution.folder import open_folder
 from arcompare.execution.session import RunSession
 from arcompare.oracles.protocols import Decoder
 from arcompare.oracles.roles import REFERENCE
-from arcompare.pairing.description import labels
-from arcompare.pairing.recorded import settings_to_store
+from arcompare.pairing.identity import identity_of
 from arcompare.results.held_out import record_windows
-from arcompare.runs.run import Supply, load_supply
-from arcompare.settings.schema import SERVERS, Settings
+from arcompare.runs.run import Run, begin_run
+from arcompare.settings.schema import Settings
+from arcompare.sides.kinds import make_sides
+from arcompare.sides.recording import settings_to_store
 from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
@@ -43,32 +44,27 @@ def make_recording(
     settings: Settings, path: Path, cache: "ModelCache | None" = None, pass_on_sigterm: bool = False
 ) -> Outcome:
     """Records the reference. The same call goes on after a stop, and a larger count extends it."""
-    if settings.reference.kind in SERVERS:
-        raise InputError("only a local model can be recorded")
+    settings = replace(settings, candidate=settings.reference)
+    make_sides(settings)[REFERENCE].require_recordable()
     if settings.unit == "bytes":
         raise InputError("a recording holds tokens, so unit=bytes does not apply")
-    if isinstance(given := settings.reference.path, str) and recordings.is_recording(Path(given)):
-        raise InputError(
-            f"{given} is a recording; to extend it, repeat the command that made it with a larger "
-            "`sequences`"
-        )
     if (path / recordings.MANIFEST).exists():
         recordings.open_recording(path)  # a damaged one must not be sealed again as sound
     with showing(settings.progress), open_folder(path) as folder:
-        supply = load_supply(replace(settings, candidate=settings.reference), folder, (), cache)
-        if not isinstance(model := supply.loaded.pair.reference, Decoder) or model.length:
+        run = begin_run(settings, folder, (), cache)
+        if not isinstance(model := run.loaded.pair.reference, Decoder) or model.length:
             raise InputError(
                 "only a model that gives whole next-token distributions can be recorded"
             )
-        for notice in supply.notices:
+        for notice in run.notices:
             if "the candidate" not in notice:  # which is the same model again
                 log.warning(notice)
-        session = supply.session({"estimator": "record", "seed": settings.seed}, AUDITED_FOR)
+        session = run.session({"estimator": "record", "seed": settings.seed}, AUDITED_FOR)
         try:
             with session.open():
-                _fill(path, supply, session)
+                _fill(path, run, session)
         except StaleDraws:
-            supply.leave_stale_draws()
+            run.leave_stale_draws()
         except OSError as error:
             session.stopped, session.failure = "failed", f"cannot write to {path}: {error.strerror}"
     if session.terminated and pass_on_sigterm:
@@ -78,14 +74,14 @@ def make_recording(
     return Outcome(count, session.stopped, session.failure, session.terminated)
 
 
-def _fill(path: Path, supply: Supply, session: RunSession) -> None:
-    loaded, wanted, done = supply.loaded, supply.settings.sequences or SEQUENCES, 0
+def _fill(path: Path, run: Run, session: RunSession) -> None:
+    loaded, wanted, done = run.loaded, run.settings.sequences or SEQUENCES, 0
     session.announce(f"recording {wanted:,} sequences of up to {loaded.pair.length:,} tokens")
     if session.stopped:
         return
     before = recordings.open_recording(path) if (path / recordings.MANIFEST).exists() else None
     if not before:
-        _write_inputs(path, supply)
+        _write_inputs(path, run)
     has_texts = bool(before and before.has_texts)
     if texts := loaded.texts:
         if before and has_texts and before.texts()[0] != texts.windows:
@@ -97,33 +93,35 @@ def _fill(path: Path, supply: Supply, session: RunSession) -> None:
             has_texts = True
     for batch in session.draws(TASK, wanted):
         session.progress(done := done + len(batch), wanted)
-    _seal(path, supply, has_texts, before)
+    _seal(path, run, has_texts, before)
 
 
-def _write_inputs(path: Path, supply: Supply) -> None:
-    loaded = supply.loaded
-    ids = [loaded.pair.prompts[i][REFERENCE] for i in range(len(loaded.prompts))]
-    recordings.write_prompts(path, [prompt.plain() for prompt in loaded.prompts], ids)
-    if loaded.in_tokens and (tokenizer := loaded.in_tokens.encoder.tokenizer):
+def _write_inputs(path: Path, run: Run) -> None:
+    loaded, prompts = run.loaded, run.loaded.plan.prompts
+    ids = [loaded.raw.prompts[i][REFERENCE] for i in range(len(prompts))]
+    recordings.write_prompts(path, [prompt.plain() for prompt in prompts], ids)
+    side = loaded.plan.sides[REFERENCE]
+    if loaded.pairing.reads_text and (tokenizer := side.checkpoint.tokenizer):
         recordings.write_tokenizer(path, tokenizer)
 
 
-def _seal(path: Path, supply: Supply, has_texts: bool, before: recordings.Recording | None) -> None:
-    loaded, settings = supply.loaded, supply.settings
+def _seal(path: Path, run: Run, has_texts: bool, before: recordings.Recording | None) -> None:
+    loaded, settings = run.loaded, run.settings
+    side = loaded.plan.sides[REFERENCE]
     stored = settings_to_store(settings, loaded.pair.length)
     if before and before.has_texts:
         stored["text_window"] = before.manifest.settings["text_window"]
     recordings.seal(
         path,
         has_texts,
-        name=labels(settings)[REFERENCE],
+        name=side.name(settings),
         digest=before.manifest.digest
         if before
-        else recordings.digest_of(loaded.identity() | {"seed": settings.seed}),
-        started=supply.started.isoformat(),
+        else recordings.digest_of(identity_of(loaded) | {"seed": settings.seed}),
+        started=run.started.isoformat(),
         seed=settings.seed,
         alphabet_size=loaded.pair.alphabet_size,
-        start=loaded.language and loaded.language.both.checkpoints[REFERENCE].start,
+        start=side.checkpoint.start if loaded.pairing.reads_text else None,
         stop=sorted(loaded.pair.stop),
         settings=stored,
     )

@@ -1,7 +1,7 @@
-"""Where a loaded pair's draws come from: its journal, if that may be trusted, and runners."""
+"""A loaded pair and where its draws come from: its journal, if that may be trusted, and runners."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,9 +18,10 @@ from arcompare.execution.session import RunSession
 from arcompare.old_formats.journals import upgraded
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import settings_record
+from arcompare.pairing.identity import identity_of
 from arcompare.pairing.loaded import Loaded
-from arcompare.pairing.pair_loading import load
-from arcompare.pairing.workers import for_driver, for_workers, idle_gpu_notices, load_on_worker
+from arcompare.pairing.loading import load
+from arcompare.pairing.workers import for_workers, idle_gpu_notices, load_on_worker
 from arcompare.settings.schema import Settings
 from arcompare.settings.yaml_file import dump_yaml
 from arcompare.system.files import FORMAT, replace_file
@@ -31,12 +32,19 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class Supply:
+class Run:
     loaded: Loaded
-    settings: Settings
     started: datetime
     folder: Folder | None
     notices: list[str]
+
+    @property
+    def settings(self) -> Settings:
+        return self.loaded.settings
+
+    @property
+    def repeatable(self) -> bool:
+        return all(side.repeatable for side in self.loaded.plan.sides)
 
     def session(self, asked: Mapping[str, Any], goal: Goal) -> RunSession:
         """`asked` is what identifies the run beside the pair."""
@@ -52,28 +60,29 @@ class Supply:
         for model in self.loaded.models:
             if isinstance(model, Remote):
                 keep_on_disk(model.receipts, self.folder.path / REPLIES)
-        if journal.sequences and self.loaded.served:
+        if journal.sequences and not self.repeatable:
             self.notices.append(
                 "the journal's draws were used unchecked; after changing a server or upgrading "
                 "arcompare, use a new output"
             )
         replace_file(
             self.folder.path / CONFIG,
-            dump_yaml(settings_record(self.settings, self.loaded.prompts)),
+            dump_yaml(settings_record(self.settings, self.loaded.plan.prompts)),
         )
         return journal
 
     def _identity(self, objects: bool = True) -> dict[str, Any]:
         with step("taking the weights' digest"):
-            return self.loaded.identity(objects)
+            return identity_of(self.loaded, objects)
 
     def _audit(self, goal: Goal) -> Audit | None:
         """What a journal must pass where the folder's identity does not vouch for its draws."""
         folder, loaded = self.folder, self.loaded
-        if folder is None or folder.identity is None or loaded.served:  # servers do not repeat
+        if folder is None or folder.identity is None or not self.repeatable:
             return None
         older = folder.format < FORMAT
-        if loaded.anonymous or (older and len(loaded.prompts) > 1):  # some may read otherwise
+        reread = older and len(loaded.plan.prompts) > 1  # some may now be read otherwise
+        if reread or None in loaded.fingerprints:
             return Audit.for_change(goal)
         return Audit.for_bias(goal) if older else None
 
@@ -95,7 +104,7 @@ class Supply:
         loaded, settings, started = self.loaded, self.settings, self.started
         if not settings.on_ray:
             return LocalRunner(loaded.pair, settings.batch_size, settings.memory_gb)
-        theirs, identity = for_workers(settings, loaded.models), self._identity(objects=False)
+        theirs, identity = for_workers(loaded), self._identity(objects=False)
         return RayRunner(
             partial(load_on_worker, theirs, started, identity),
             settings.workers,
@@ -106,13 +115,10 @@ class Supply:
         )
 
 
-def load_supply(
+def begin_run(
     settings: Settings, folder: Folder | None, written: Collection[str], cache: "ModelCache | None"
-) -> Supply:
-    started = folder.started if folder else datetime.now()
+) -> Run:
+    started, notices = folder.started if folder else datetime.now(), list[str]()
     with step("preparing the pair"):
-        loaded = load(for_driver(settings), started, cache, written)
-    # What a recording has filled in stays; where the driver put the models does not.
-    settings = replace(loaded.settings, reference=settings.reference, candidate=settings.candidate)
-    notices = [*loaded.notices, *idle_gpu_notices(settings)]
-    return Supply(replace(loaded, settings=settings), settings, started, folder, notices)
+        loaded = load(settings, started, notices, written, cache)
+    return Run(loaded, started, folder, [*dict.fromkeys(notices), *idle_gpu_notices(settings)])

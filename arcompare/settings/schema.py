@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -27,6 +27,7 @@ LOCATIONS = (
     "texts",
 )  # the settings that can name a file
 MAPPINGS = ("chat_template_kwargs", "behaviours")  # the settings whose own keys are the user's
+OF_FILES = ("revision", "gguf_file", "dtype", "device", "device_map")  # how a path is loaded
 MAX_LENGTH = 2**17
 
 
@@ -57,6 +58,11 @@ class SideSettings:
     concurrency: int = 8
     timeout: float = 120.0
     retries: int = 6
+
+    def refuse(self, keys: Iterable[str], name: str, why: str) -> None:
+        for key in keys:
+            if getattr(self, key) != getattr(SideSettings, key):
+                raise InputError(f"{name}.{key} {why}")
 
 
 @dataclass
@@ -116,6 +122,10 @@ class Settings:
         return self.workers > 1 or bool(self.ray_address)
 
     @property
+    def workers_have_gpus(self) -> bool:
+        return self.on_ray and self.gpus_per_worker > 0
+
+    @property
     def stop_tokens(self) -> list[int | str] | None:
         """The stop set that the user chose, as ids or text; None for the models' own."""
         if isinstance(self.stop, list):
@@ -128,6 +138,11 @@ class Settings:
             if word in ("none", "false", "off", "no")
             else [self.stop]
         )
+
+    def chose(self, key: str, written: Collection[str]) -> bool:
+        """Whether a top-level setting is the user's. `written` names those that they gave."""
+        value = getattr(self, key)
+        return value is not None and (key in written or value != getattr(Settings, key))
 
     def of(self, side: SideSettings, key: str) -> Any:
         """A setting that a side may have for itself."""
@@ -229,14 +244,9 @@ def _side(name: str, given: object) -> SideSettings:
     values = given if isinstance(given, Mapping) else {"path": given}
     side = SideSettings(**_checked(SIDE_KEYS, values, f"{name}."))
     server = side.kind in SERVERS
-    for key in ("path", *_ONLY_LOCAL) if server else _ONLY_SERVERS:
-        if getattr(side, key) != getattr(SideSettings, key):
-            advice = (
-                f"leave it out for {side.kind}"
-                if server
-                else f"add {name}=vllm, llamacpp or openai"
-            )
-            raise InputError(f"{name}.{key} does not apply to this kind of model; {advice}")
+    advice = f"leave it out for {side.kind}" if server else f"add {name}=vllm, llamacpp or openai"
+    unusable = ("path", *_ONLY_LOCAL) if server else _ONLY_SERVERS
+    side.refuse(unusable, name, f"does not apply to this kind of model; {advice}")
     if side.device_map and side.device != "auto":
         raise InputError(f"{name}.device and {name}.device_map are both set; keep one")
     if server and not re.fullmatch(r"https?://[^@?#\s]+", side.url or ""):

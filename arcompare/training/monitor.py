@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from arcompare.checkpoints.model_cache import ModelCache
+from arcompare.checkpoints.recordings import recording_folder
 from arcompare.errors import RunError
-from arcompare.pairing.recorded import find_recording
 from arcompare.results import gates
 from arcompare.runs.measurement import Measurement
 from arcompare.runs.result import Result
-from arcompare.runs.run import Supply, load_supply
+from arcompare.runs.run import Run, begin_run
 from arcompare.settings.schema import Settings, SideSettings
 from arcompare.training.borrowing import borrowed
 from arcompare.training.reference import pass_on_signal
@@ -22,15 +22,16 @@ log = logging.getLogger("arcompare")
 class Monitor:
     def __init__(self, settings: Settings, recording: Path, written: Collection[str]):
         """What does not fit the recording is refused now, and not hours into training."""
-        side = settings.reference if find_recording(settings) else SideSettings()
+        given = recording_folder(settings.reference.path, "reference.path")
+        side = settings.reference if given else SideSettings()
         self.settings = replace(
             settings, reference=replace(side, path=str(recording)), sequences=None
         )
         self.written, self.first = written, True
         self.said: set[str] = set()
         with borrowed(settings.candidate.path):
-            Measurement(supply := self._supply(self.settings))
-        self._say(supply.notices)
+            Measurement(run := self._run(self.settings))
+        self._say(run.notices)
         # From here on the recording brings them, whatever becomes of their files.
         self.settings = replace(self.settings, prompt=None, prompts=None, texts=None)
 
@@ -39,7 +40,7 @@ class Monitor:
         # Told of the gate, the estimator would stop once that is decided, with a wide interval.
         settings = replace(self.settings, delta=delta, max_tv=None)
         with borrowed(settings.candidate.path):
-            measurement = Measurement(self._supply(settings), with_floor=self.first)
+            measurement = Measurement(self._run(settings), with_floor=self.first)
             result = measurement.result()
         if measurement.interrupted:
             pass_on_signal(measurement.terminated)
@@ -52,9 +53,9 @@ class Monitor:
         gate = gates.worst([result.gate, gates.distance_gate(result.low, result.high, max_tv)])
         return replace(result, max_tv=max_tv, gate=gate)
 
-    def _supply(self, settings: Settings) -> Supply:
+    def _run(self, settings: Settings) -> Run:
         """A new cache each time: its oracles hold states that the last step has made stale."""
-        return load_supply(settings, None, self.written, ModelCache(pack=False))
+        return begin_run(settings, None, self.written, ModelCache(pack=False))
 
     def _reworded(self, notice: str) -> str:
         """A model that has since trained cannot be recorded further."""

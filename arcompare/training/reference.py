@@ -11,13 +11,12 @@ from typing import Any, TypedDict
 from torch import nn
 
 from arcompare.checkpoints.model_cache import ModelCache
-from arcompare.checkpoints.recordings import Recording, open_recording
+from arcompare.checkpoints.recordings import Recording, open_recording, recording_folder
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.roles import REFERENCE
-from arcompare.pairing.description import labels
-from arcompare.pairing.recorded import find_recording
 from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
+from arcompare.sides.names import labels
 from arcompare.training.borrowing import borrowed
 
 THE_START = "the model as training began"
@@ -40,10 +39,10 @@ def find_reference(
     """
     in_training = _trains_with(settings.reference.path, settings.candidate.path)
     source = THE_START if in_training else labels(settings)[REFERENCE]
-    if played := find_recording(settings):
+    if given := recording_folder(settings.reference.path, "reference.path"):
         if settings.sequences:
             raise InputError("sequences does not apply to a recording that is already made")
-        recording = played.recording
+        recording = open_recording(given)
     elif known and known["source"] == source and _home(output, known["digest"]).exists():
         recording = open_recording(_home(output, known["digest"]))
     elif in_training and step:

@@ -24,7 +24,7 @@ class DifferentTokens(InputError):
 
 
 class Vocabulary:
-    """The reference keeps its ids. Tokens that only the candidate has are numbered after them."""
+    """The tokens of two sides that split text alike."""
 
     def __init__(self, tokenizers: Sequence[Any], texts: Iterable[str] = ()):
         """A side without a tokenizer is taken to use the other's. `texts` must split alike."""
@@ -34,11 +34,42 @@ class Vocabulary:
         if first and second and first is not second:
             self.strings[1] = _strings(second)
             self._require_same_splits([*PROBES, *texts, *self._unshared()])
-        self.symbols: list[Ints] = []  # for each side, own id -> shared symbol
-        self.own: list[Ints] = []  # for each side, shared symbol -> own id or MISSING
 
-    def align(self, widths: Sequence[int]) -> None:
-        """Number the symbols, given the width of each output layer. Padding matches by id."""
+    def _unshared(self) -> list[str]:
+        """The text of ordinary tokens that only one side has: the likeliest to be split apart."""
+        texts = []
+        for side, tokenizer in enumerate(self.tokenizers):
+            known = {*self.strings[1 - side].values(), *tokenizer.get_added_vocab()}
+            only = (token for token in self.strings[side].values() if token not in known)
+            texts += [tokenizer.convert_tokens_to_string([token]) for token in islice(only, 200)]
+        return texts
+
+    def _require_same_splits(self, texts: list[str]) -> None:
+        first, second = (set(own.values()) for own in self.strings)
+        added = {token for t in self.tokenizers for token in t.get_added_vocab()}
+        one_sided = [token for token in added if token not in first or token not in second]
+        for text in texts:
+            for token in one_sided:  # an added token changes no other text
+                text = text.replace(token, "")
+            ours, theirs = (tokenizer.tokenize(text) for tokenizer in self.tokenizers)
+            if ours != theirs:
+                same = next(i for i in range(len(ours) + 1) if ours[: i + 1] != theirs[: i + 1])
+                raise DifferentTokens(
+                    f"the tokenizers split text differently, so their tokens cannot be compared: "
+                    f"in {text!r:.60} the reference has {ours[same : same + 4]} where the "
+                    f"candidate has {theirs[same : same + 4]}"
+                )
+
+
+class Alphabet:
+    """The reference keeps its ids. Tokens that only the candidate has are numbered after them."""
+
+    symbols: list[Ints]  # for each side, own id -> shared symbol
+    own: list[Ints]  # for each side, shared symbol -> own id or MISSING
+
+    def __init__(self, vocabulary: Vocabulary, widths: Sequence[int]):
+        """`widths` are those of the output layers. Their padding is matched by id."""
+        self.tokenizers, self.strings = vocabulary.tokenizers, vocabulary.strings
         if widths[0] == widths[1] and self.strings[0] == self.strings[1]:
             self.symbols, self.own = [np.arange(widths[0])] * 2, [np.arange(widths[0])] * 2
             return
@@ -96,31 +127,6 @@ class Vocabulary:
     def is_special(self, symbol: int) -> bool:
         sides = zip(self.tokenizers, self.own, strict=True)
         return any(own[symbol] in tokenizer.added_tokens_decoder for tokenizer, own in sides)
-
-    def _unshared(self) -> list[str]:
-        """The text of ordinary tokens that only one side has: the likeliest to be split apart."""
-        texts = []
-        for side, tokenizer in enumerate(self.tokenizers):
-            known = {*self.strings[1 - side].values(), *tokenizer.get_added_vocab()}
-            only = (token for token in self.strings[side].values() if token not in known)
-            texts += [tokenizer.convert_tokens_to_string([token]) for token in islice(only, 200)]
-        return texts
-
-    def _require_same_splits(self, texts: list[str]) -> None:
-        first, second = (set(own.values()) for own in self.strings)
-        added = {token for t in self.tokenizers for token in t.get_added_vocab()}
-        one_sided = [token for token in added if token not in first or token not in second]
-        for text in texts:
-            for token in one_sided:  # an added token changes no other text
-                text = text.replace(token, "")
-            ours, theirs = (tokenizer.tokenize(text) for tokenizer in self.tokenizers)
-            if ours != theirs:
-                same = next(i for i in range(len(ours) + 1) if ours[: i + 1] != theirs[: i + 1])
-                raise DifferentTokens(
-                    f"the tokenizers split text differently, so their tokens cannot be compared: "
-                    f"in {text!r:.60} the reference has {ours[same : same + 4]} where the "
-                    f"candidate has {theirs[same : same + 4]}"
-                )
 
 
 def _strings(tokenizer: Any) -> dict[int, str]:

@@ -3,8 +3,8 @@ import shutil
 import pytest
 
 from arcompare import InputError, compare
-from arcompare.pairing.both_sides import BothSides
 from arcompare.settings.schema import make_settings
+from arcompare.sides.kinds import make_sides
 from tests import tiny, truth
 from tests.checkpoints.common import EXACT, PROMPT, expect
 
@@ -65,5 +65,5 @@ def test_a_tokenizer_is_loaded_once_only_if_all_its_files_agree(
 ):
     (shutil.copytree(folders[1], tmp_path / "copy") / file).write_text(content)
     settings = make_settings({"reference": folders[0], "candidate": tmp_path / "copy"})
-    first, second = BothSides(settings, [None, None], None).checkpoints
+    first, second = (side.checkpoint for side in make_sides(settings))
     assert (first.tokenizer is second.tokenizer) == shared

@@ -11,7 +11,7 @@ from transformers import TemperatureLogitsWarper, TopKLogitsWarper
 from arcompare import Result, compare
 from arcompare.estimators.ratio import in_bytes
 from arcompare.oracles.text import beam
-from arcompare.pairing.pair_loading import load
+from arcompare.pairing.loading import load
 from arcompare.settings.schema import make_settings
 from benchmarks import toy_texts as toy
 from tests import tiny, truth
@@ -33,7 +33,7 @@ def chains(seed):
 def assessed(models, vocabularies, length, tau):
     """Every draw that can come, its probability, and each side's outputs."""
     values = dict(zip(("reference", "candidate"), sides(models, vocabularies), strict=True))
-    pair = load(make_settings(values | {"length": length}), datetime.now()).pair
+    pair = load(make_settings(values | {"length": length}), datetime.now(), []).pair
     laws = [
         list(toy.outputs(toy.chain_probs(model), tokens, length))
         for model, tokens in zip(models, vocabularies, strict=True)

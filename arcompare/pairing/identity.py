@@ -1,0 +1,67 @@
+"""All that a pair's two distributions depend on, so that no run goes on with another pair."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from arcompare.oracles.roles import SIDES
+from arcompare.pairing.loaded import Loaded
+from arcompare.settings.schema import POLICY
+
+IDENTIFYING_STEPS, IDENTIFYING_DRAWS, IDENTIFYING_PROMPTS = 128, 256, 64
+
+
+def identity_of(loaded: Loaded, objects: bool = True) -> dict[str, Any]:
+    """`objects` includes the models that were given in memory."""
+    pair, settings = loaded.raw, loaded.settings
+    text = repr([prompt.content for prompt in loaded.plan.prompts])
+    identity: dict[str, Any] = {"length": pair.length, "stop": sorted(pair.stop)}
+    identity["prompts"] = _digest([text, *loaded.symbols.identity(pair)])
+    identity["unit"] = loaded.pairing.unit
+    if loaded.pairing.reads_text:
+        identity["encoded prompts"] = _digest(_encoded_prompts(loaded))
+        identity |= _configs(loaded)
+    for i, (name, own) in enumerate(zip(SIDES, settings.sides, strict=True)):
+        if objects or isinstance(own.path, str):
+            identity[f"{name} weights"] = loaded.fingerprints[i] or _seeded_draws(loaded, i)
+            identity[f"{name} scores"] = list(loaded.models[i].signature)
+        for key in (*POLICY, "system", "access"):
+            identity[f"{name}.{key}"] = settings.of(own, key)
+    return identity
+
+
+def _encoded_prompts(loaded: Loaded) -> list[str]:
+    """All that reaches the template beside the text, and what some prompts come to."""
+    prompts = loaded.plan.prompts
+    inputs = [loaded.settings.chat_template_kwargs, *(p.template_inputs for p in prompts)]
+    some = range(0, len(prompts), -(-len(prompts) // IDENTIFYING_PROMPTS))
+    return [repr(inputs), *(repr(loaded.raw.prompts[i]) for i in some)]
+
+
+def _configs(loaded: Loaded) -> dict[str, dict[str, Any]]:
+    """Settings such as a window's size change only positions that no short probe reaches."""
+    return {
+        f"{side.role} config": json.loads(config.get_text_config().to_json_string(use_diff=False))
+        for side in loaded.plan.sides
+        if (config := side.checkpoint.config) is not None
+    }
+
+
+def _seeded_draws(loaded: Loaded, side: int) -> str:
+    """A digest of draws along one sequence."""
+    pair, model, rng, seen = loaded.raw, loaded.models[side], np.random.default_rng(0), []
+    prefix = pair.prompts[0][side]
+    for _ in range(min(pair.length, IDENTIFYING_STEPS)):
+        seen.append(drawn := model.draw(prefix, IDENTIFYING_DRAWS, rng))
+        model.setup_queries += IDENTIFYING_DRAWS
+        prefix += (int(drawn[0]),)
+        if prefix[-1] in pair.stop:
+            break
+    return hashlib.sha256(np.array(seen, "<i8").tobytes()).hexdigest()
+
+
+def _digest(parts: Sequence[str]) -> str:
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()

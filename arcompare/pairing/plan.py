@@ -1,0 +1,122 @@
+"""What is to be compared, once each side has had its say. No weights are read for it."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TYPE_CHECKING
+
+from arcompare.checkpoints.finding.locations import BUNDLED
+from arcompare.errors import InputError
+from arcompare.oracles.roles import SIDES
+from arcompare.prompts.records import Prompt
+from arcompare.prompts.sources import gather_prompts, gather_texts
+from arcompare.settings.schema import Settings
+from arcompare.sides.kinds import make_sides, without_wrappers
+from arcompare.sides.protocol import Models, Side
+from arcompare.system.memory import without_collection
+from arcompare.system.progress import step
+
+if TYPE_CHECKING:
+    from arcompare.checkpoints.description import Checkpoint
+    from arcompare.checkpoints.model_cache import ModelCache
+
+DEFAULT_LENGTH = 32
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    sides: Sequence[Side]
+    prompts: Sequence[Prompt]
+    held_out: Sequence[Prompt] | None
+    length: int
+    date: datetime  # for the chat templates that print one
+
+    @property
+    def fixing_stop(self) -> Side | None:
+        """The side whose samples have been cut at a stop set already."""
+        return next((side for side in self.sides if side.fixed_stop is not None), None)
+
+    @property
+    def systems(self) -> list[str | None]:
+        return [self.settings.of(own, "system") for own in self.settings.sides]
+
+    @property
+    def contexts(self) -> list[int | None]:
+        return [side.context for side in self.sides]
+
+    def checkpoints(self) -> list["Checkpoint"]:
+        from arcompare.checkpoints.library_warnings import quietly  # transformers is slow to import
+
+        with quietly(), without_collection(), step("reading configs and tokenizers"):
+            return [side.checkpoint for side in self.sides]
+
+    def load_weights(
+        self, cache: "ModelCache | None", notices: list[str], recordable: bool
+    ) -> Models:
+        """`recordable` allows a recording as the advice if they do not fit."""
+        from arcompare.checkpoints.library_warnings import quietly
+        from arcompare.checkpoints.model_cache import ModelCache
+
+        wanted = {side.role: weights for side in self.sides if (weights := side.weights)}
+        with quietly():
+            models = (cache or ModelCache()).take(wanted, self.settings, recordable)
+        notices += (notice for model in models for notice in model.notices)
+        notices += (notice for side in self.sides for notice in side.checkpoint.notices)
+        return dict(zip(map(SIDES.index, wanted), models, strict=True))
+
+
+def make_plan(
+    settings: Settings, now: datetime, written: Collection[str], notices: list[str]
+) -> Plan:
+    """`written` names the settings that the user gave."""
+    sides = make_sides(settings := without_wrappers(settings))
+    if all(side.fixed_stop is not None for side in sides):
+        raise InputError(
+            "both sides are recordings; one must be a model, to score the other's samples"
+        )
+    notices += demo_left_in(settings)
+    for side in sides:
+        settings = side.adopt(settings, written, notices)
+    prompts, held_out = _prompts(settings, sides, notices), None
+    if settings.texts is not None:
+        how = settings.text_field, settings.prompt_encoding
+        held_out = gather_texts(settings.texts, *how, notices)
+    date = next((side.date for side in sides if side.date), now)
+    return Plan(settings, sides, prompts, held_out, _length(settings, sides), date)
+
+
+def demo_left_in(settings: Settings) -> list[str]:
+    """The packaged configs name a model on each side, and it is easy to replace only one."""
+    paths = [side.path or side.url for side in settings.sides]
+    return [
+        f"the {name} is the demo model {path}; if you meant your own, set {name}.path"
+        for name, path, other in zip(SIDES, paths, paths[::-1], strict=True)
+        if isinstance(path, str) and isinstance(other, str)
+        if path.startswith(BUNDLED) and not other.startswith(BUNDLED)
+    ]
+
+
+def _prompts(settings: Settings, sides: Sequence[Side], notices: list[str]) -> list[Prompt]:
+    given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
+    named = settings.prompt is not None or settings.prompts is not None
+    prompts = gather_prompts(*given, notices) if named else None
+    for side in sides:
+        prompts = side.prompts(prompts)
+    return prompts or gather_prompts(*given, notices)
+
+
+def _length(settings: Settings, sides: Sequence[Side]) -> int:
+    sizes = {side.length for side in sides if side.length}
+    if sizes and any(side.reads_text for side in sides):
+        raise InputError("a net over a fixed number of variables cannot be compared with an LM")
+    if len(sizes) > 1:
+        raise InputError(f"the models have different numbers of variables: {sorted(sizes)}")
+    size = min(sizes, default=None)
+    length = settings.length or size or DEFAULT_LENGTH
+    if size and length > size:
+        raise InputError(f"length={length} is past the models' {size} variables")
+    first, second = (set((side.order or range(length))[:length]) for side in sides)
+    if first != second:
+        raise InputError(f"the models have different orders, so length must be all {size}")
+    return length

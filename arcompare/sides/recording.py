@@ -1,0 +1,130 @@
+"""A recording in place of a model: its settings are taken over, and none may contradict them."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from arcompare.checkpoints.finding.locations import locate
+from arcompare.checkpoints.recordings import open_recording, recording_folder
+from arcompare.errors import InputError
+from arcompare.oracles.protocols import Oracle
+from arcompare.oracles.walk import Ids
+from arcompare.prompts.records import Prompt, to_prompt
+from arcompare.prompts.windows import Window
+from arcompare.settings.schema import OF_FILES, POLICY, Settings, SideSettings
+from arcompare.sides.protocol import Access, Models, Side, Terms, Texts, Tokenizers
+
+if TYPE_CHECKING:
+    from arcompare.checkpoints.description import Checkpoint
+
+OF_A_SIDE = (*POLICY, "system")
+OF_THE_PAIR = ("length", "chat", "chat_template_kwargs")
+ONLY_FOR_A_MODEL = ("adapter", "tokenizer", "access", *OF_FILES)
+
+
+class RecordingSide(Side):
+    access, applies_policy = Access.OWN_SAMPLES, True
+
+    def __init__(self, own: SideSettings, index: int, tokenizers: Tokenizers):
+        super().__init__(own, index, tokenizers)
+        own.refuse(ONLY_FOR_A_MODEL, self.role, "does not apply to a recording")
+        self.recording = open_recording(Path(locate(own.path, f"{self.role}.path")))
+        self.manifest = self.recording.manifest
+        self.reads_text = bool(self.recording.tokenizer)
+        self.date = datetime.fromisoformat(self.manifest.started)
+        self.fixed_stop = frozenset(self.manifest.stop)
+
+    @classmethod
+    def claims(cls, own: SideSettings, role: str) -> bool:
+        return recording_folder(own.path, f"{role}.path") is not None
+
+    def name(self, settings: Settings) -> str:
+        return f"recording of {self.manifest.name}"
+
+    def adopt(self, settings: Settings, written: Collection[str], notices: list[str]) -> Settings:
+        """A setting that was not written may be at its default by chance."""
+        if settings.template not in ("auto", self.role):
+            raise self.contradiction("template", settings.template, self.role)
+        taken, stored = {}, self.manifest.settings
+        for key in (*OF_A_SIDE, *OF_THE_PAIR, *["text_window"] * self.recording.has_texts):
+            if (own := getattr(self.own, key, None)) is not None:
+                if own != stored[key]:
+                    raise self.contradiction(f"{self.role}.{key}", own, stored[key])
+                continue  # the top-level one is the other side's
+            if settings.chose(key, written) and getattr(settings, key) != stored[key]:
+                raise self.contradiction(key, getattr(settings, key), stored[key])
+            taken[key] = stored[key]
+        if settings.seed not in (Settings.seed, self.manifest.seed):
+            notices.append(
+                f"seed={settings.seed} does not change the recorded samples, so this is no fresh "
+                "check of the distance; for that, record with another seed"
+            )
+        return replace(settings, **taken, template=self.role)
+
+    def prompts(self, given: list[Prompt] | None) -> list[Prompt]:
+        stored = [
+            to_prompt(entry["prompt"], f"the recording's prompt {i}")
+            for i, entry in enumerate(self.recording.prompts, 1)
+        ]
+        if given is not None:
+            if len(given) != len(stored):
+                raise self.contradiction("the number of prompts", len(given), len(stored))
+            for ours, theirs in zip(given, stored, strict=True):
+                if ours.plain() != theirs.plain():
+                    raise self.contradiction(ours.source, ours.plain(), theirs.plain())
+        return stored
+
+    def prompt_ids(self, prompts: Sequence[Prompt]) -> Mapping[str, Ids]:
+        entries = zip(prompts, self.recording.prompts, strict=True)
+        return {prompt.source: tuple(entry["ids"]) for prompt, entry in entries}
+
+    def texts(self, cut: Callable[[int | None], list[Window]] | None) -> Texts | None:
+        if not self.recording.has_texts:
+            if cut:
+                raise InputError(
+                    "the recording was made with no texts; record into it again with them"
+                )
+            return None
+        stored = Texts(*self.recording.texts())
+        # The recorded model's context may have set the size.
+        size = max(2, *(len(context) + len(scored) for context, scored in stored.windows))
+        if cut and (given := cut(size)) != stored.windows:
+            raise self.contradiction("texts", _sized(given), f"another {_sized(stored.windows)}")
+        return stored
+
+    def contradiction(self, what: str, given: object, own: object) -> InputError:
+        return InputError(
+            f"{what} is {given!r:.80}, but the recording was made with {own!r:.80}; "
+            "leave the setting out, or record again"
+        )
+
+    @cached_property
+    def checkpoint(self) -> "Checkpoint":
+        described = self._described(path=None, tokenizer=self.recording.tokenizer)
+        return replace(described, start=self.manifest.start, stop=frozenset(self.manifest.stop))
+
+    def require_recordable(self) -> None:
+        raise InputError(
+            f"{self.own.path} is a recording; to extend it, repeat the command that made it with a "
+            "larger `sequences`"
+        )
+
+    def width(self, models: Models) -> int:
+        return self.manifest.alphabet_size
+
+    def open(self, models: Models, terms: Terms, notices: list[str]) -> Oracle:
+        return self.recording.oracle()
+
+
+def settings_to_store(settings: Settings, length: int) -> dict[str, Any]:
+    """Those that `adopt` takes over."""
+    own = {key: settings.of(settings.reference, key) for key in OF_A_SIDE}
+    shared = {key: getattr(settings, key) for key in (*OF_THE_PAIR, "text_window")}
+    return own | shared | {"length": length}
+
+
+def _sized(windows: Sequence[Window]) -> str:
+    return f"text of {sum(len(window.scored) for window in windows):,} tokens"
