@@ -16,14 +16,12 @@ from arcompare.checkpoints.finding.locations import locate
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.report.terminal import printable, summary
-from arcompare.runs.result import REPORT, Result
+from arcompare.runs.exit_codes import BAD_INPUT, BY_ENDING, DONE, INTERRUPTED, exit_code
+from arcompare.runs.result import REPORT
 
 if TYPE_CHECKING:
     from arcompare.settings.composition import Job
 
-DONE, FAILED, BAD_INPUT, GATE_FAILED, GATE_UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 4, 130
-WORST_FIRST = (INTERRUPTED, BAD_INPUT, FAILED, GATE_FAILED, GATE_UNDECIDED, DONE)
-BY_ENDING = {"interrupted": INTERRUPTED, "failed": FAILED}
 
 HELP = """\
 examples:
@@ -108,7 +106,9 @@ def _command(arguments: argparse.Namespace) -> int:
     if recording:
         return _record(jobs, output, arguments.multirun, overrides)
     if arguments.multirun:
-        return _sweep(jobs, output)
+        from arcompare.runs.sweep import run_sweep
+
+        return run_sweep(jobs, output)
 
     from arcompare.runs.comparison import run
 
@@ -116,7 +116,7 @@ def _command(arguments: argparse.Namespace) -> int:
     print(summary(result, colour=sys.stdout.isatty()))
     if (output / REPORT).exists():
         print("\nReport:", printable(str(output / REPORT)))
-    return _exit_code(result)
+    return exit_code(result)
 
 
 def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list[str]) -> int:
@@ -137,40 +137,6 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
     if stopped:
         print("It stopped early; the same command goes on.")
     return BY_ENDING.get(stopped or "", DONE)
-
-
-def _sweep(jobs: Sequence["Job"], output: Path) -> int:
-    from arcompare.checkpoints.model_cache import ModelCache
-    from arcompare.report import sweep
-    from arcompare.runs.comparison import run
-
-    cache, rows, codes, refused = ModelCache(), [], [], []
-    for number, job in enumerate(jobs):
-        log.info(f"job {number + 1} of {len(jobs)}: {sweep.label(job.swept)}")
-        try:
-            result = run(replace(job.settings, output=str(output / str(number))), job.given, cache)
-        except InputError as error:  # the other jobs are still worth having
-            log.error(f"arcompare: {error}")
-            codes.append(BAD_INPUT)
-            refused.append(printable(sweep.label(job.swept)))
-            continue
-        rows.append(sweep.Row(job.swept, result, str(number)))
-        codes.append(_exit_code(result))
-        if codes[-1] == INTERRUPTED:
-            break
-    if rows:
-        print(sweep.table(rows), *(f"No result for {label}" for label in refused), sep="\n")
-        try:
-            print("\nTable and plot:", *(printable(str(x)) for x in sweep.save(rows, output)))
-        except OSError as error:
-            log.error(f"arcompare: cannot write to {output}: {error.strerror}")
-            codes.append(FAILED)
-    return min(codes, key=WORST_FIRST.index)
-
-
-def _exit_code(result: Result) -> int:
-    by_gate = {"failed": GATE_FAILED, "undecided": GATE_UNDECIDED}
-    return BY_ENDING.get(result.stopped) or by_gate.get(result.gate or "", DONE)
 
 
 def _config(arguments: argparse.Namespace, overrides: list[str]) -> Path | str:
