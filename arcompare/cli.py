@@ -97,8 +97,8 @@ def _command(arguments: argparse.Namespace) -> int:
         return DONE
     for job in jobs:  # a mistyped last checkpoint should not wait for the rest of a sweep
         for name, side in zip(SIDES, job.settings.sides, strict=True):
-            for key in ("path", "adapter"):
-                if path := getattr(side, key):
+            for key, path in [("path", side.path), *(("adapter", x) for x in side.adapters)]:
+                if path:
                     locate(path, f"{name}.{key}")
     if any("output" in job.swept for job in jobs):
         raise InputError("output cannot be swept; each job gets a numbered folder inside it")

@@ -39,6 +39,10 @@ def settings_record(settings: Settings, prompts: Sequence[Prompt]) -> dict[str, 
             return [text.plain(settings.text_field) for text in texts]
         if key == "behaviours" and value:
             return {name: stored(rule) for name, rule in value.items()}
+        if key == "suspects" and value:
+            return [{k: x for k in SIDE_KEYS if (x := plain(one, k)) is not None} for one in value]
+        if key == "adapter" and isinstance(value, list):
+            return list(map(portable, value))
         if key not in LOCATIONS or value is None:
             return value
         return portable(value) if isinstance(value, str) else f"<{name_of(value)}>"

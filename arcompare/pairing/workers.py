@@ -44,4 +44,6 @@ def load_on_worker(settings: Settings, started: datetime, identity: dict[str, An
 def _absolute(holder: Holder) -> Holder:
     given = {key: getattr(holder, key, None) for key in LOCATIONS}
     paths: Any = {key: portable(path) for key, path in given.items() if isinstance(path, str)}
+    if isinstance(adapters := given["adapter"], list):
+        paths["adapter"] = list(map(portable, adapters))
     return replace(holder, **paths)

@@ -12,6 +12,15 @@ IN_BYTES = (
     "These are upper bounds, since rare tokenisations go uncounted. KL, top-1 agreement and the "
     "tokens that changed need one vocabulary, and are left out."
 )
+LOGGED = {  # p is the drawing side's probability of a token, and q the other's
+    "prob_diff_mean": ("mean |p − q|", "rollout_probs_diff_mean (verl)"),
+    "prob_diff_max": ("largest |p − q|", "rollout_probs_diff_max (verl)"),
+    "log_diff_mean": ("mean |log p − log q|", "sampling_logp_difference/mean (TRL)"),
+    "log_diff_max": ("largest |log p − log q|", "sampling_logp_difference/max (TRL)"),
+    "log_diff_by_row": ("the same mean, row by row", "train_rollout_logprob_abs_diff (slime)"),
+    "kl": ("mean log p − log q", "kl (verl)"),
+    "k3_kl": ("mean q/p − 1 − log q/p", "k3_kl (verl)"),
+}
 
 Rows = list[tuple[str, ...]]  # a header first
 
@@ -39,6 +48,10 @@ def sections(result: Answer) -> list[Section]:
             ("candidate", f"≤ {figure(bits['candidate'])}"),
         ]
         found.append(Section("Byte by byte", [rows], f"{NO_GUARANTEE}. {IN_BYTES}"))
+    if logged := result.score_figures:
+        rows = [("Over all tokens", "", "logged as")]
+        rows += [(what, number(logged[key]), name) for key, (what, name) in LOGGED.items()]
+        found.append(Section("Token by token", [rows], "These carry no guarantee."))
     return found
 
 

@@ -12,6 +12,7 @@ SATURATED = 0.9
 NO_GUARANTEE = "± is one standard error by sequence, and carries no guarantee"
 HALF_LIFE = "By that length the distance is ½: the models can at best agree half the time."
 CHANGES_CAVEAT = "From exact next-token distributions along the samples; no guarantee."
+PICKED = "The guarantee is void if rows were picked, dropped or masked by their outputs or scores."
 ENDINGS = {
     "gate": "the gate was decided",
     "max_sequences": "it reached max_sequences",
@@ -20,6 +21,7 @@ ENDINGS = {
     "interrupted": "it was interrupted",
     "failed": "something failed",
     "recording": "the recording ran out",
+    "rows": "the rows ran out",
     "gap": "too much of each draw is unknown",
 }
 
@@ -79,7 +81,8 @@ def _confidence(result: Answer) -> str:
 def meaning(result: Answer) -> str:
     if saturated(result):
         return "The distance is near 1: one output almost always shows which model made it."
-    over = "Over" if result.prompt_count == 1 else "On a prompt picked at random and over"
+    one_prompt = result.prompt_count == 1 and not result.score_figures
+    over = "Over" if one_prompt else "On a prompt picked at random and over"
     most = interval(0, 100 * result.high, 1).split()[-1]
     sentence = f"{over} {span(result)}, no behaviour's probability differs by more than {most}"
     least = interval(100 * result.low, 100, 1).split()[0]
@@ -124,11 +127,15 @@ def remarks(result: Answer) -> list[str]:
             goal += f" and shifts within ±{result.behaviour_epsilon:g}"
         lines.append(f"Stopped before {goal} because {reason}; the interval holds.")
     if result.rounding_floor is not None:
-        lines.append(rounding_remark(result.rounding_floor))
+        lines.append(rounding_remark(result.rounding_floor, of_scores=bool(result.score_figures)))
+    if result.estimator == "rows":
+        lines.append(PICKED)
     return lines
 
 
-def rounding_remark(floor: float) -> str:
+def rounding_remark(floor: float, of_scores: bool = False) -> str:
+    if of_scores:
+        return f"Rounding in the scores alone can move the distance by about {floor:.2g}."
     return (
         f"Half-precision rounding alone gives a distance of about {floor:.2g}; "
         "do not read that much as drift."

@@ -60,3 +60,5 @@ class Answer:
     text_figures: TokenFigures | None = None
     unit: str = "tokens"
     bits_per_byte: BitsPerByte | None = None
+    lower_only: bool = False
+    score_figures: dict[str, float] | None = None

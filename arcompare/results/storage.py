@@ -11,7 +11,8 @@ from arcompare.results.answer import Answer
 from arcompare.system.files import FORMAT, check_format, replace_file
 
 RESULT = "result.json"
-FIGURES = ("token_figures", "text_figures", "bits_per_byte")  # which may hold infinities
+# These may hold infinities.
+FIGURES = ("token_figures", "text_figures", "bits_per_byte", "score_figures")
 
 A = TypeVar("A", bound=Answer)
 

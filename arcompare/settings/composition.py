@@ -39,9 +39,10 @@ from arcompare.system.files import shipped
 PROSE = ("prompt", "system")  # never split by a sweep, never interpolated
 NAMES = (
     *LOCATIONS,
-    *("revision", "gguf_file", "url", "model", "api_key_env"),
+    *("revision", "subfolder", "gguf_file", "url", "model", "api_key_env"),
     *("prompt_field", "text_field", "prompt_encoding", "output", "ray_address"),
 )
+LISTS = ("adapter", "suspects")  # of paths, as [a,b]
 KINDS = ("local", *SERVERS)
 MAX_JOBS = 10_000
 
@@ -100,7 +101,7 @@ class _Composer:
         return _STAND_IN.sub(lambda part: str(self.hidden[int(part[1])]), value)
 
     def compose(self, name: str, overrides: Sequence[str]) -> Any:
-        entries = [override for override in overrides if _is_entry(override.partition("=")[0])]
+        entries = [override for override in overrides if _entry(override.partition("=")[0])]
         overrides = [override for override in overrides if override not in entries]
         try:
             values: Any = OmegaConf.to_container(
@@ -118,8 +119,10 @@ class _Composer:
             if restored[side]["kind"] in SERVERS and not overridden:
                 restored[side]["path"] = None
         for key, _, value in (entry.partition("=") for entry in entries):
-            setting, _, name = key.partition(".")
-            restored[setting] = with_entry(setting, restored[setting], name, self.restore(value))
+            setting, name = _entry(key) or ("", "")
+            side, _, leaf = setting.rpartition(".")
+            holder = restored[side] if side else restored
+            holder[leaf] = with_entry(setting, holder[leaf], name, self.restore(value))
         return restored
 
     def choices(self, override: str, multirun: bool) -> list[str]:
@@ -131,13 +134,15 @@ class _Composer:
                 "quotes around text with spaces; the one subcommand is record"
             )
         self.given.add((key := key.lstrip("+")).partition(".")[0])
-        if _is_entry(key):
+        if _entry(key):
             return [f"{key}={self.hide(x)}" for x in _entry_values(key, value, multirun)]
         if key not in KEYS:
             if key.startswith("hydra."):
                 raise InputError(f"{key} is not used; the output folder is set with output=")
             raise unknown_key(key)
-        if (leaf := key.split(".")[-1]) in (*PROSE, *NAMES):
+        if (leaf := key.split(".")[-1]) in LISTS and (paths := _paths(leaf, value)):
+            return [f"{key}={self.hide(paths)}"]
+        if leaf in (*PROSE, *NAMES, *LISTS):
             splits = multirun and leaf in NAMES and not os.path.exists(value)
             texts = value.split(",") if splits else [value]
             return [f"{key}={'null' if text == 'null' else self.hide(text)}" for text in texts]
@@ -219,15 +224,19 @@ class _Composer:
 
     def _value(self, key: str, value: Any, source: str) -> Any:
         leaf = key.split(".")[-1]
-        if key == "chat_template_kwargs":
+        if leaf in ("chat_template_kwargs", "extra_body"):
             return self.hide(literal(value))
+        if key == "suspects" and isinstance(value, dict | list):
+            return self.hide(
+                [self._suspect(x) for x in (value if isinstance(value, list) else [value])]
+            )
         if isinstance(value, dict | list):
-            if key not in ("prompts", "texts", "stop", *MAPPINGS):
+            if leaf not in ("prompts", "texts", "stop", *LISTS, *MAPPINGS):
                 raise InputError(f"{source}: {key} takes one value; put text in quotes")
             return self.hide(bare(value, ids=key == "stop"))
         if value is not None and leaf not in PROSE and "${" in value and not value.quoted:
             return str(value)  # for Hydra to interpolate
-        if value is not None and leaf in (*PROSE, *NAMES):
+        if value is not None and leaf in (*PROSE, *NAMES, *LISTS):
             return self.hide(str(value))
         if key == "behaviours":
             return self.hide(bare(value))
@@ -238,11 +247,26 @@ class _Composer:
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
 
+    def _suspect(self, entry: Any) -> Any:
+        return (
+            self.restore(self._section(entry, "candidate."))
+            if isinstance(entry, dict)
+            else bare(entry)
+        )
 
-def _is_entry(key: str) -> bool:
-    """Whether it names one entry of a mapping, which Hydra's schema cannot know of."""
-    setting, _, name = key.partition(".")
-    return setting in MAPPINGS and bool(name)
+
+def _entry(key: str) -> tuple[str, str] | None:
+    """The mapping and the name, if the key is of one entry, which Hydra's schema cannot know of."""
+    named = ((x, key.removeprefix(f"{x}.")) for x in MAPPINGS if key.startswith(f"{x}."))
+    return next((one for one in named if one[1]), None)
+
+
+def _paths(leaf: str, text: str) -> list[str] | None:
+    """Those of a list. Bare commas between adapters are a sweep's."""
+    bracketed = text[:1] + text[-1:] == "[]"
+    if os.path.exists(text) or not (bracketed or (leaf == "suspects" and "," in text)):
+        return None
+    return [path.strip() for path in (text[1:-1] if bracketed else text).split(",")]
 
 
 def _entry_values(key: str, text: str, multirun: bool) -> list[Any]:

@@ -26,8 +26,9 @@ LOCATIONS = (
     "prompts",
     "texts",
 )  # the settings that can name a file
-MAPPINGS = ("chat_template_kwargs", "behaviours")  # the settings whose own keys are the user's
-OF_FILES = ("revision", "gguf_file", "dtype", "device", "device_map")  # how a path is loaded
+# The settings whose own keys are the user's.
+MAPPINGS = ("chat_template_kwargs", "behaviours", *(f"{side}.extra_body" for side in SIDES))
+OF_FILES = ("revision", "subfolder", "gguf_file", "dtype", "device", "device_map")
 MAX_LENGTH = 2**17
 
 
@@ -37,8 +38,9 @@ class SideSettings:
 
     kind: str = "local"
     path: Any = None  # in Python also a loaded model or an oracle
-    adapter: str | None = None
+    adapter: Any = None  # a path, or a list of them
     revision: str | None = None
+    subfolder: str | None = None
     gguf_file: str | None = None
     tokenizer: Any = None  # in Python also a loaded tokenizer
     dtype: str = "auto"
@@ -58,6 +60,12 @@ class SideSettings:
     concurrency: int = 8
     timeout: float = 120.0
     retries: int = 6
+    extra_body: Any = None  # a mapping
+
+    @property
+    def adapters(self) -> list[str]:
+        """Each is applied on top of those before it."""
+        return [self.adapter] if isinstance(self.adapter, str) else list(self.adapter or ())
 
     def refuse(self, keys: Iterable[str], name: str, why: str) -> None:
         for key in keys:
@@ -98,6 +106,7 @@ class Settings:
     behaviours: Any = None  # a mapping, or a list of bundled names
     behaviour_epsilon: float = 0.1
     max_shift: float | None = None
+    suspects: Any = None  # a side or a list of them; once checked, a list of SideSettings
     max_sequences: int = 1_000_000
     max_queries: int = 1_000_000_000
     max_seconds: float | None = None
@@ -170,7 +179,7 @@ _RULES: dict[str, Rule] = {
     "dtype": _one_of("auto", "stored", "float32", "float16", "bfloat16"),
     "device": (re.compile(r"auto|cpu|mps|cuda(:\d+)?").fullmatch, "auto, cpu, mps, cuda or cuda:N"),
     "device_map": _one_of("auto", "balanced", "balanced_low_0", "sequential"),
-    "access": _one_of("auto", "samples"),
+    "access": _one_of("auto", "samples", "text"),
     "unit": _one_of("auto", "tokens", "bytes"),
     "template": _one_of("auto", *SIDES),
     "estimator": _one_of(*ESTIMATORS),
@@ -202,7 +211,10 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
         raise InputError(
             f"stop must be auto, none, or a list of ids or tokens, not {settings.stop}"
         )
-    settings.chat_template_kwargs = _template_arguments(settings.chat_template_kwargs)
+    settings.chat_template_kwargs = _plain_mapping(
+        "chat_template_kwargs", settings.chat_template_kwargs
+    )
+    settings.suspects = _suspects(settings.suspects)
     settings.behaviours = as_mapping(settings.behaviours) or None
     if not make_behaviours(settings.behaviours) and settings.max_shift is not None:
         raise InputError("max_shift needs a behaviour; name one with behaviours.NAME=PATTERN")
@@ -215,7 +227,10 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
 
 def with_entry(setting: str, given: Any, name: str, value: Any) -> dict[str, Any]:
     """One of the MAPPINGS, with an entry set."""
-    known = as_mapping(given) if setting == "behaviours" else _template_arguments(given)
+    known = as_mapping(given) if setting == "behaviours" else _plain_mapping(setting, given)
+    if setting.endswith("extra_body") and "." in name:  # a request's fields nest
+        name, _, inner = name.partition(".")
+        value = with_entry(setting, (known or {}).get(name), inner, value)
     return (known or {}) | {name: value}
 
 
@@ -227,22 +242,46 @@ def unknown_key(key: str) -> InputError:
     return InputError(f"{key} is not a setting; {advice}")
 
 
-def _template_arguments(given: Any) -> dict[str, Any] | None:
+def _plain_mapping(setting: str, given: Any) -> dict[str, Any] | None:
     """As JSON would hold them, so that a stored config gives them back."""
     if given is None:
         return None
     if isinstance(given, Mapping):
         with suppress(TypeError, ValueError):
             return json.loads(json.dumps(dict(given)))
+    example = "top_k=0" if setting.endswith("extra_body") else "enable_thinking=false"
     raise InputError(
-        f"chat_template_kwargs must map names to plain values, not {given!r:.60}; "
-        "type chat_template_kwargs.enable_thinking=false"
+        f"{setting} must map names to plain values, not {given!r:.60}; type {setting}.{example}"
     )
+
+
+def _suspects(given: Any) -> list[SideSettings] | None:
+    """Each is given as a candidate is."""
+    try:
+        listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+        suspects = [_side("candidate", one) for one in listed]
+    except InputError as error:
+        raise InputError(f"suspects: {str(error).removeprefix('candidate.')}") from None
+    if any(suspect.url for suspect in suspects):
+        raise InputError("suspects must be local models")
+    return suspects or None
+
+
+def _adapters(given: Any, name: str) -> str | list[str] | None:
+    paths = given if isinstance(given, list | tuple) else [given] if given else []
+    if not all(isinstance(path, str | os.PathLike) and path for path in paths):
+        raise InputError(f"{name}.adapter must be a path or a list of paths, not {given!r:.60}")
+    paths = [os.fspath(path) for path in paths]
+    return paths if len(paths) > 1 else next(iter(paths), None)
 
 
 def _side(name: str, given: object) -> SideSettings:
     values = given if isinstance(given, Mapping) else {"path": given}
     side = SideSettings(**_checked(SIDE_KEYS, values, f"{name}."))
+    side.adapter = _adapters(side.adapter, name)
+    side.extra_body = _plain_mapping(f"{name}.extra_body", side.extra_body) or None
+    if side.kind != ENDPOINT:
+        side.refuse(["extra_body"], name, f"applies only to {name}={ENDPOINT}")
     server = side.kind in SERVERS
     advice = f"leave it out for {side.kind}" if server else f"add {name}=vllm, llamacpp or openai"
     unusable = ("path", *_ONLY_LOCAL) if server else _ONLY_SERVERS

@@ -8,7 +8,17 @@ from arcompare.settings.schema import Settings, SideSettings
 
 def labels(settings: Settings) -> list[str]:
     """Each side's name, with the settings in which the two differ."""
-    keys = ("revision", "gguf_file", "dtype", "temperature", "top_k", "top_p", "min_p", "system")
+    keys = (
+        "revision",
+        "subfolder",
+        "gguf_file",
+        "dtype",
+        "temperature",
+        "top_k",
+        "top_p",
+        "min_p",
+        "system",
+    )
 
     def value(side: SideSettings, key: str) -> Any:
         return settings.of(side, key) if hasattr(settings, key) else getattr(side, key)
@@ -17,7 +27,7 @@ def labels(settings: Settings) -> list[str]:
     names = []
     for side in settings.sides:
         name = f"{side.kind} at {side.url}" if side.url else name_of(side.path)
-        name += f" + {name_of(side.adapter)}" if side.adapter else ""
+        name += "".join(f" + {name_of(adapter)}" for adapter in side.adapters)
         shown = [f"{k}={x!r:.40}" for k in differing if (x := value(side, k)) not in (None, "auto")]
         names.append(f"{name} ({', '.join(shown)})" if shown else name)
     return names

@@ -110,3 +110,30 @@ def test_template_arguments_keep_their_types_however_they_are_given(tmp_path):
     assert [job.settings.chat_template_kwargs["think"] for job in jobs] == [True, False]
     with pytest.raises(InputError, match="must map names"):
         settings("chat_template_kwargs=off")
+
+
+def composed(*overrides, config="config", multirun=False):
+    return [job.settings for job in load_jobs(config, overrides, multirun, [])]
+
+
+def test_adapters_and_suspects_are_lists_of_paths(tmp_path):
+    (typed,) = composed("candidate.adapter=[sft, 007]", "suspects=a,b")
+    assert typed.candidate.adapters == ["sft", "007"]
+    assert [suspect.path for suspect in typed.suspects] == ["a", "b"]
+    swept = composed("candidate.adapter=sft,dpo", multirun=True)
+    assert [one.candidate.adapters for one in swept] == [["sft"], ["dpo"]]
+    (file := tmp_path / "mine.yaml").write_text(
+        "candidate: {adapter: [sft, 007]}\nsuspects: [a, {path: b, top_k: 4}]"
+    )
+    (written,) = composed(config=file)
+    assert written.candidate.adapters == ["sft", "007"]
+    assert [(x.path, x.top_k) for x in written.suspects] == [("a", None), ("b", 4)]
+
+
+def test_an_endpoints_extra_fields_nest_and_keep_their_types():
+    served = "candidate=openai", "candidate.url=http://localhost:1"
+    fields = 'candidate.extra_body.provider.only=["a"]', "candidate.extra_body.think=false"
+    (settings,) = composed(*served, *fields)
+    assert settings.candidate.extra_body == {"provider": {"only": ["a"]}, "think": False}
+    with pytest.raises(InputError, match="applies only to candidate=openai"):
+        composed(*fields)
