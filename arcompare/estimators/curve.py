@@ -49,12 +49,12 @@ def with_curve(estimate: Estimate, draws: ByLength, pair: Pair, goal: Goal) -> E
     means[-1], low[-1], high[-1] = estimate.tv, estimate.low, estimate.high
     return replace(
         estimate,
-        curve=_every_length(known, means, low, high),
-        half_life=half_life(_every_length(known, means, strict_low, strict_high)),
+        curve=every_length(known, means, low, high),
+        half_life=half_life(every_length(known, means, strict_low, strict_high)),
     )
 
 
-def _every_length(known: Sequence[int], means: Floats, low: Floats, high: Floats) -> list[Point]:
+def every_length(known: Sequence[int], means: Floats, low: Floats, high: Floats) -> list[Point]:
     """The truth never falls, so a length between two known ones takes a bound from each."""
     every = np.arange(1, known[-1] + 1)
     tv = _never_falling(np.interp(every, known, means))
