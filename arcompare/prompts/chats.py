@@ -14,7 +14,11 @@ OTHER_ROLES = {
 }
 SHAREGPT_KEYS = {"from": "role", "value": "content"}
 TEXT_TYPES = (None, "text", "input_text", "output_text")
+TEXT_KEYS = ("text", "value", "content")  # where a typed part keeps its text
+REASONING = ("reasoning_content", "thinking", "reasoning")  # a message's keys, and types of part
+THINK, END_THINK = "<think>", "</think>"
 MEDIA = ("image", "images", "image_url", "audio", "audios", "input_audio", "video", "videos")
+UNREAD_KEYS = (*MEDIA, "function_call")
 
 Messages = list[dict[str, Any]]
 
@@ -31,8 +35,20 @@ def to_messages(turns: Sequence[Mapping[Any, Any]], source: str) -> Messages:
 
 def unread_keys(messages: Messages) -> list[str]:
     """What the turns hold beside their text, and templates pass over."""
-    keys = (*MEDIA, "function_call")
+    present = {key for turn in messages for key in turn}
+    keys = (key for key in UNREAD_KEYS if key in present)
     return [key for key in keys if any(not is_empty(turn.get(key)) for turn in messages)]
+
+
+def reasoning_of(turn: Mapping[str, Any]) -> str:
+    """The reasoning that a message holds in a field of its own."""
+    return next((x for key in REASONING if isinstance(x := turn.get(key), str) and x.strip()), "")
+
+
+def after_reasoning(turn: Mapping[str, Any]) -> str:
+    """A message's content, without the reasoning that an answer may begin with."""
+    content: str = turn["content"]
+    return content.rpartition(END_THINK)[2] if turn["role"] == "assistant" else content
 
 
 def _message(turn: Mapping[Any, Any], place: str, source: str) -> dict[str, Any]:
@@ -47,8 +63,12 @@ def _message(turn: Mapping[Any, Any], place: str, source: str) -> dict[str, Any]
         message["tool_calls"], content = _tool_calls(content, place, source), ""
     if isinstance(content, list | Mapping):
         parts = content if isinstance(content, list) else [content]
+        if role == "assistant" and (thoughts := list(filter(_is_reasoning, parts))):
+            texts = (_text_of(_as_text_part(part), place, source) for part in thoughts)
+            message[REASONING[0]] = reasoning_of(message) + checked_text("".join(texts), source)
+            parts = [part for part in parts if not _is_reasoning(part)]
         content = "".join(_text_of(part, place, source) for part in parts)
-    if content is None and message.get("tool_calls"):
+    if content is None and (message.get("tool_calls") or reasoning_of(message)):
         content = ""
 
     if role not in ROLES or not isinstance(content, str):
@@ -64,14 +84,30 @@ def _text_of(part: object, place: str, source: str) -> str:
     if isinstance(part, str):
         return part
     fields = {name_of(k): v for k, v in part.items()} if isinstance(part, Mapping) else {}
-    kind, text = fields.get("type"), fields.get("text")
+    kind = fields.pop("type", None)
     if kind in TEXT_TYPES:
         kind = next((key for key in MEDIA if not is_empty(fields.get(key))), None)
     if kind is not None:
         raise InputError(f"{source}: {place} has a part of type {kind!r:.40}; only text is read")
+    given = [listed(fields[key]) for key in TEXT_KEYS if fields.get(key) is not None]
+    others = [value for value in fields.values() if isinstance(value, str)]
+    given = given or others * (len(others) == 1)  # a lone text is the part's, under any key
+    text = next(filter(None, given), given[0] if given else None)
+    if isinstance(text, list | Mapping):
+        inner = text if isinstance(text, list) else [text]
+        return "".join(_text_of(item, place, source) for item in inner)
     if not isinstance(text, str):
         raise InputError(f"{source}: {place} has a part with no text: {part!r:.60}")
     return text
+
+
+def _is_reasoning(part: object) -> bool:
+    return isinstance(part, Mapping) and part.get("type") in REASONING
+
+
+def _as_text_part(part: Mapping[str, Any]) -> dict[str, Any]:
+    """Anthropic and Mistral keep reasoning under the name of its type."""
+    return {"text": part[part["type"]]} if part.get(part["type"]) else {**part, "type": "text"}
 
 
 def _tool_calls(text: str, place: str, source: str) -> list[dict[str, Any]]:

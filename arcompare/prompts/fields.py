@@ -1,13 +1,13 @@
 """Which field of a record holds the prompt, and which others look like part of it."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError
 from arcompare.prompts.chats import MEDIA
-from arcompare.prompts.values import STARTS_AS_JSON, from_json, is_empty, listed, name_of
+from arcompare.prompts.values import STARTS_AS_JSON, from_json, is_blank, is_empty, listed, name_of
 
 FIELDS = ("messages", "prompt", "instruction", "text")
 # Those of ShareGPT, LMSYS, MT-Bench and OpenAI's batches, tried when none of the above is filled.
@@ -43,11 +43,14 @@ class Found(NamedTuple):
 
     @property
     def name(self) -> str:
-        return _last(self.path)
+        return last_step(self.path)
 
     def nearest(self, name: str) -> str | None:
-        """The path of the filled field of this name that stands closest to the prompt."""
-        return next((path for path in reversed(self.beside) if _last(path) == name), None)
+        """The path of the field of this name that stands closest to the prompt."""
+        return next((path for path in reversed(self.beside) if last_step(path) == name), None)
+
+    def filled(self, path: str) -> bool:
+        return not is_blank(self.beside.get(path))
 
 
 def usual_fields(keys: Iterable[object], field: str | None) -> list[str]:
@@ -57,47 +60,35 @@ def usual_fields(keys: Iterable[object], field: str | None) -> list[str]:
     return [name for name in dict.fromkeys(wanted) if name in names]
 
 
-def has_prompt(record: Mapping[Any, Any], source: str, field: str | None) -> bool:
+def has_prompt(
+    record: Mapping[Any, Any], source: str, field: str | None, also: Sequence[str] = ()
+) -> bool:
     if usual_fields(record, field):
         return True
-    return not field and any(_follow(record, path, source) for path in PUBLISHED)
+    return not field and any(_follow(record, path, source) for path in (*PUBLISHED, *also))
 
 
-def find_prompt(record: Mapping[Any, Any], source: str, field: str | None) -> Found:
-    """The named field, or the first usual one that is filled."""
+def find_prompt(
+    record: Mapping[Any, Any], source: str, field: str | None, also: Sequence[str] = ()
+) -> Found:
+    """The named field, or the first that is filled of the usual ones and then `also`."""
     names = list(map(name_of, record))
     if not field and (twice := [name for name in FIELDS if names.count(name) > 1]):
         raise InputError(f"{source}: two fields are named {twice[0]}")
     empty = None
-    for path in [field] if field else (*FIELDS, *PUBLISHED):
+    for path in [field] if field else (*FIELDS, *PUBLISHED, *also):
         if found := _follow(record, path, source):
             if not is_empty(found.value):
                 return found
             empty = empty or found
     if empty:
         return empty
-    usual = f"{', '.join(FIELDS)}, conversations, turns or body.messages"
+    usual = f"{', '.join((*FIELDS, *also))}, conversations, turns or body.messages"
     present = " ".join(", ".join(map(str, record)).split()) or "none"
     raise InputError(
         f"{source}: no field {repr(field) if field else usual} among {present:.200}; "
         "name one with prompt_field"
     )
-
-
-def left_out(fields: Mapping[str, Any], texts: list[str]) -> Iterator[str]:
-    """The paths of those fields that look like part of a prompt whose own text is `texts`."""
-    for path, value in fields.items():
-        name = _last(path)
-        if name in COMPANIONS or (name in RIVALS and not _repeats(value, texts)):
-            yield path
-
-
-def _repeats(value: object, texts: list[str]) -> bool:
-    """Data sets often carry the prompt twice: bare, and rendered with its answer."""
-    if not isinstance(value, str):
-        return isinstance(value, int | float)  # a count of turns, or a question's number
-    paragraphs = (paragraph for text in texts for paragraph in text.split("\n\n"))
-    return any(value in text for text in texts) or all(part in value for part in paragraphs)
 
 
 def _follow(holder: Any, path: str, source: str) -> Found | None:
@@ -109,7 +100,7 @@ def _follow(holder: Any, path: str, source: str) -> Found | None:
     if key is None:
         return None
 
-    here, value, beside = name_of(step), listed(holder[key]), _filled_beside(holder, key, source)
+    here, value, beside = name_of(step), listed(holder[key]), _beside(holder, key, source)
     if not rest:
         return Found(here, value, beside)
     if isinstance(value, str) and STARTS_AS_JSON.match(value):
@@ -133,11 +124,18 @@ def _key(holder: object, step: str, source: str) -> Any:
     return step if len(keys) > 1 else next(iter(keys), None)
 
 
-def _filled_beside(holder: Any, own: object, source: str) -> dict[str, Any]:
+def _beside(holder: Any, own: object, source: str) -> dict[str, Any]:
+    """The other fields. Those that are known to belong to a prompt count only if filled."""
     beside: dict[str, Any] = {}
     for key, value in holder.items() if isinstance(holder, Mapping) else ():
-        name = _snake_case(str(key))
-        if key != own and (name in COMPANIONS or name in RIVALS) and not is_empty(value):
+        name = snake_case(str(key))
+        if key == own:
+            continue
+        if name not in COMPANIONS and name not in RIVALS:
+            if name in beside:  # both are kept, so that neither goes unseen
+                name = f"second_{name}"
+            beside[name] = value
+        elif not is_empty(value):
             if name in beside and name in ("input", "tools", "chat_template_kwargs"):
                 raise InputError(f"{source}: two fields are named {name}")
             beside[name] = listed(value)
@@ -145,11 +143,11 @@ def _filled_beside(holder: Any, own: object, source: str) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=1024)
-def _snake_case(key: str) -> str:
+def snake_case(key: str) -> str:
     name = name_of(key)
     known = name in COMPANIONS or name in RIVALS
     return name if known else _WORD_BREAK.sub("_", key.strip()).lower()
 
 
-def _last(path: str) -> str:
+def last_step(path: str) -> str:
     return path.rpartition(".")[2]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,30 +32,37 @@ _SPACE = re.compile(r"\s*")
 def read_prompts(
     path: Path, field: str | None, encoding: str | None, notices: list[str]
 ) -> list[Prompt]:
-    items = _placed_items(path, field, encoding, notices)
+    items = placed_items(path, field, encoding, notices)
     if not (prompts := [to_prompt(item, source, field) for source, item in items]):
         raise InputError(f"{path} holds no prompts")
     return prompts
 
 
 def running_text(
-    path: Path, field: str | None, encoding: str | None, notices: list[str]
+    path: Path, field: str | None, encoding: str | None, notices: list[str], also: Sequence[str]
 ) -> str | None:
     """The whole file, if it is plain text and not one of the formats that hold records."""
     if path.is_dir() or field or _format(path) in (*PARQUET, *OTHER_FORMATS, *TABLES, *JSON):
         return None
     found: list[str] = []
     text = read_text(path, MAX_BYTES, found, encoding)
-    if _starts_with_record(text, path, field):
+    if _starts_with_record(text, path, field, also):
         return None
     notices += found
     return text
 
 
-def _placed_items(
-    path: Path, field: str | None, encoding: str | None, notices: list[str]
+def placed_items(
+    path: Path,
+    field: str | None,
+    encoding: str | None,
+    notices: list[str],
+    also: Sequence[str] = (),
 ) -> Iterator[tuple[str, object]]:
-    """Each item with its file and its line or row. Only blank lines are skipped."""
+    """Each item with its file and its line or row. Only blank lines are skipped.
+
+    `also` are fields that mark a record or a header, beside the usual ones.
+    """
     if path.is_dir():
         if not any((path / index).is_file() for index in DATASET_INDEXES):
             raise InputError(f"{path} is a folder that save_to_disk did not write; name one file")
@@ -66,8 +73,8 @@ def _placed_items(
         from arcompare.prompts.arrow import parquet_rows
 
         return parquet_rows(path, MAX_BYTES)
-    name = str(path)
-    return ((f"{name}, line {n}", item) for n, item in _text_items(path, field, encoding, notices))
+    name, items = str(path), _text_items(path, field, encoding, notices, also)
+    return ((f"{name}, line {n}", item) for n, item in items)
 
 
 def _format(path: Path) -> str:
@@ -76,26 +83,28 @@ def _format(path: Path) -> str:
     return Path(path.stem if packed else path.name).suffix.lower()
 
 
-def _text_items(path: Path, field: str | None, encoding: str | None, notices: list[str]) -> Items:
+def _text_items(
+    path: Path, field: str | None, encoding: str | None, notices: list[str], also: Sequence[str]
+) -> Items:
     if (suffix := _format(path)) in OTHER_FORMATS:
         raise InputError(
             f"{path}: {suffix} is not read; save it as text, JSON Lines, CSV or Parquet"
         )
     text = read_text(path, MAX_BYTES, notices, encoding)
     if suffix in TABLES:
-        return table_records(text, path, "," if suffix == ".csv" else "\t", field, notices)
-    if suffix in JSON or _starts_with_record(text, path, field):
+        return table_records(text, path, "," if suffix == ".csv" else "\t", field, notices, also)
+    if suffix in JSON or _starts_with_record(text, path, field, also):
         return _json_items(text, path, field)
     if field:
         raise InputError(f"{path} is plain text, which has no prompt_field={field}")
     return ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip())
 
 
-def _starts_with_record(text: str, path: Path, field: str | None) -> bool:
+def _starts_with_record(text: str, path: Path, field: str | None, also: Sequence[str]) -> bool:
     """JSON Lines under another name would otherwise be read as prompts full of braces."""
     try:
         first = json.loads(text.lstrip().partition("\n")[0])
-        return isinstance(first, dict) and has_prompt(first, str(path), field)
+        return isinstance(first, dict) and has_prompt(first, str(path), field, also)
     except (ValueError, RecursionError):
         return False
 

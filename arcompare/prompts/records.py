@@ -1,17 +1,34 @@
 """What a prompt is, and how a text, a list or a record becomes one."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError
-from arcompare.prompts.chats import Messages, to_messages, unread_keys
-from arcompare.prompts.fields import CHAT_FIELDS, PUBLISHED, Found, find_prompt, left_out
+from arcompare.prompts.chats import REASONING, Messages, reasoning_of, to_messages, unread_keys
+from arcompare.prompts.fields import CHAT_FIELDS, PUBLISHED, Found, find_prompt, snake_case
+from arcompare.prompts.leftovers import Leftovers
+from arcompare.prompts.prefill import (
+    CONTINUE,
+    flagged,
+    may_be_prefilled,
+    take_continuation,
+    take_new_turn,
+)
 from arcompare.prompts.template_inputs import ARGUMENTS, Tools, to_arguments, to_tools
-from arcompare.prompts.values import STARTS_AS_JSON, checked_text, from_json, is_empty, listed
+from arcompare.prompts.values import STARTS_AS_JSON, checked_text, from_json, is_blank, listed
 
 # The formats that keep a chat's system message in a field of its own: ShareGPT and Responses.
 SYSTEM_FIELDS = {"conversations": "system", "body.input": "body.instructions"}
+WITH_INPUT = ("instruction", "question")  # the second is looked for only in held-out text
+
+
+class Answer(NamedTuple):
+    """What is scored of a held-out record that keeps it apart from its prompt."""
+
+    turns: Messages  # one, with the text as its content, if the prompt is text
+    gap: str = ""  # between a prompt and an answer that get no template
 
 
 class Prompt(NamedTuple):
@@ -20,6 +37,15 @@ class Prompt(NamedTuple):
     unused: tuple[str, ...] = ()  # fields of its record that look as if they belonged to it
     tools: Tools | None = None
     template_arguments: dict[str, Any] | None = None  # its record's chat_template_kwargs
+    answer: Answer | None = None  # only in held-out text
+    begun: bool = False  # its last message looks like a prefill, though nothing asks to continue it
+
+    @property
+    def texts(self) -> list[str]:
+        """Its text, or that of each message and its reasoning, and then the answer's."""
+        own = self.content if isinstance(self.content, list) else [{"content": str(self.content)}]
+        turns = [*own, *(self.answer.turns if self.answer else ())]
+        return [text for turn in turns for text in (reasoning_of(turn), turn["content"]) if text]
 
     @property
     def template_inputs(self) -> dict[str, Any]:
@@ -28,10 +54,19 @@ class Prompt(NamedTuple):
         return {name: value for name, value in inputs.items() if value}
 
     def plain(self, field: str | None = None) -> str | list[Any] | dict[str, Any]:
-        """The text, list or record that `to_prompt`, given this `field`, reads as this prompt."""
+        """The text, list or record that is read as this prompt again, given this `field`."""
         content = self.content if isinstance(self.content, str) else list(self.content)
-        inputs = self.template_inputs
+        inputs = self.template_inputs | self._answer_fields()
         return {field or "prompt": content, **inputs} if inputs else content
+
+    def _answer_fields(self) -> dict[str, Any]:
+        if not self.answer:
+            return {}
+        if not isinstance(self.content, str):
+            return {"completion": self.answer.turns}
+        (turn,) = self.answer.turns
+        reasoning = {REASONING[0]: reasoning_of(turn)} if reasoning_of(turn) else {}
+        return {"response" if self.answer.gap else "completion": turn["content"], **reasoning}
 
 
 def to_prompt(item: object, source: str, field: str | None = None) -> Prompt:
@@ -46,23 +81,23 @@ def to_prompt(item: object, source: str, field: str | None = None) -> Prompt:
     ):
         return Prompt(tuple(map(int, item)), source)
     if isinstance(item, Sequence) and all(isinstance(x, Mapping) for x in item):
-        messages = to_messages(item, source)
-        return Prompt(messages, source, tuple(unread_keys(messages)))
+        return _from_turns(item, source)
     raise InputError(f"{source}: a prompt must be text or a list of messages, not {item!r:.60}")
 
 
-def _from_record(record: Mapping[Any, Any], source: str, field: str | None) -> Prompt:
+def read_found(found: Found, source: str, named: bool) -> Prompt:
     """Each step takes the fields that it uses out of `found.beside`, which leaves the unused."""
-    found = find_prompt(record, source, field)
-    value, later_turns = _first_question(_decoded(found, source, named=bool(field)))
-    if is_empty(value) or (isinstance(value, str) and not value.strip()):
+    value, later_turns = _first_question(_decoded(found, source, named))
+    if is_blank(value):
         raise InputError(f"{source}: the field {found.path} is empty")
     if isinstance(value, Mapping):
         raise InputError(
             f"{source}: a prompt must be text or a list of messages, not {value!r:.60}; "
             f"name a field inside it as prompt_field={found.path}.NAME"
         )
-    if found.path == "instruction" and not field:
+    unused = [f"{found.path} after the first"] * later_turns
+    if found.path in WITH_INPUT and not named:
+        unused += _open_first_instance(found, source)
         value = _with_input(value, found, source)
     if found.path == "body.input" and isinstance(value, str):  # the Responses API only chats
         value = [{"role": "user", "content": value}]
@@ -70,12 +105,33 @@ def _from_record(record: Mapping[Any, Any], source: str, field: str | None) -> P
     prompt = to_prompt(value, source)
     content = _with_system(prompt.content, found, source)
     tools = _take_tools(found, source, is_chat=isinstance(content, list))
-    arguments = _take_arguments(found, source)
-    texts = [turn["content"] for turn in content] if isinstance(content, list) else [str(content)]
-    unused = (*prompt.unused, *left_out(found.beside, texts))
-    if later_turns:
-        unused += (f"{found.path} after the first",)
-    return Prompt(content, source, unused, tools, arguments)
+    arguments = (prompt.template_arguments or {}) | _take_arguments(found, source)
+    if isinstance(content, list):
+        arguments = take_continuation(found, content, source) | arguments
+        take_new_turn(found, continued=bool(arguments.get(CONTINUE)))
+    begun = (
+        isinstance(content, list)
+        and not arguments.get(CONTINUE)
+        and may_be_prefilled(found, content)
+    )
+    return Prompt(content, source, (*prompt.unused, *unused), tools, arguments or None, begun=begun)
+
+
+def _from_record(record: Mapping[Any, Any], source: str, field: str | None) -> Prompt:
+    found = find_prompt(record, source, field)
+    prompt = read_found(found, source, named=bool(field))
+    unused = tuple(Leftovers(prompt.texts).among(found.beside)) if found.beside else ()
+    return prompt._replace(unused=prompt.unused + unused) if unused else prompt
+
+
+def _from_turns(turns: Sequence[Mapping[Any, Any]], source: str) -> Prompt:
+    messages = to_messages(turns, source)
+    prompt = Prompt(messages, source, tuple(unread_keys(messages)), None, flagged(messages) or None)
+    contents = (listed(turn.get("content")) for turn in turns)
+    if parts := [content for content in contents if isinstance(content, list | Mapping)]:
+        unused = Leftovers(prompt.texts).within(parts, "content")
+        return prompt._replace(unused=(*prompt.unused, *unused))
+    return prompt
 
 
 def _decoded(found: Found, source: str, named: bool) -> object:
@@ -99,9 +155,24 @@ def _first_question(value: object) -> tuple[object, bool]:
     return value, False
 
 
+def _open_first_instance(found: Found, source: str) -> list[str]:
+    """Self-Instruct lists inputs and outputs under `instances`. Gives what is then left unused."""
+    instances = listed(found.beside.get("instances"))
+    if isinstance(instances, str) and STARTS_AS_JSON.match(instances):
+        with suppress(InputError):
+            instances = from_json(instances, "instances", source)
+    if not (instances and isinstance(instances, list) and isinstance(instances[0], Mapping)):
+        return []
+    del found.beside["instances"]
+    for key, value in instances[0].items():
+        if not is_blank(value):
+            found.beside[f"instances.{snake_case(str(key))}"] = value
+    return ["instances after the first"] * (len(instances) > 1)
+
+
 def _with_input(instruction: object, found: Found, source: str) -> object:
     """Alpaca and Dolly keep what an instruction is about in a second field."""
-    for name in ("input", "context"):
+    for name in ("input", "context", "instances.input"):
         if extra := found.beside.pop(name, None):
             if not isinstance(instruction, str) or not isinstance(extra, str):
                 raise InputError(f"{source}: an instruction and its input must be text")
@@ -132,6 +203,6 @@ def _take_tools(found: Found, source: str, is_chat: bool) -> Tools | None:
     return tools or None
 
 
-def _take_arguments(found: Found, source: str) -> dict[str, Any] | None:
+def _take_arguments(found: Found, source: str) -> dict[str, Any]:
     path = found.nearest(ARGUMENTS)
-    return None if path is None else to_arguments(found.beside.pop(path), source) or None
+    return {} if path is None else to_arguments(found.beside.pop(path), source)

@@ -1,15 +1,18 @@
 """The prompts of a run, from whichever of a text, a file or a list the user gave."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.prompts.files import read_prompts, running_text
+from arcompare.prompts.answers import QUESTIONS, to_text
+from arcompare.prompts.files import placed_items, read_prompts, running_text
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.prompts.template_inputs import ARGUMENTS
 from arcompare.prompts.values import without_nulls
+
+NAMED = 20  # fields in one notice
 
 
 def gather_prompts(
@@ -24,8 +27,8 @@ def gather_prompts(
         prompts = _from_file(given, field, encoding, notices)
     else:
         prompts = _from_list(given, field)
-    if unused := sorted({name for prompt in prompts for name in prompt.unused}):
-        notices.append(f"these fields are not part of the prompts: {', '.join(unused)}")
+    if unused := _unused(prompts):
+        notices.append(f"these fields are not part of the prompts: {unused}")
     return prompts
 
 
@@ -35,14 +38,29 @@ def gather_texts(
     """Held-out text comes in the forms of prompts, but a plain file is one running text."""
     try:
         if not isinstance(given, str):
-            return _from_list(given, field)
-        if not (path := Path(given).expanduser()).exists():
+            items = _listed_items(given)
+        elif not (path := Path(given).expanduser()).exists():
             raise InputError(f"no such file: {given}")
-        if (text := running_text(path, field, encoding, notices)) is not None:
+        elif (text := running_text(path, field, encoding, notices, QUESTIONS)) is not None:
             return [Prompt(text, given)]
-        return read_prompts(path, field, encoding, notices)
+        else:
+            items = placed_items(path, field, encoding, notices, QUESTIONS)
+        rows = [to_text(item, source, field) for source, item in items]
     except InputError as error:
         raise InputError(f"texts: {str(error).replace('prompt_field', 'text_field')}") from None
+    if not (texts := [text for text in rows if text]):
+        raise InputError("texts holds no token to score")
+    if empty := len(rows) - len(texts):
+        notices.append(f"texts: skipped {empty:,} of {len(rows):,} rows, whose text is empty")
+    if unused := _unused(texts):
+        notices.append(f"these fields are not part of the held-out text: {unused}")
+    return texts
+
+
+def _unused(prompts: Sequence[Prompt]) -> str:
+    names = sorted({name for prompt in prompts for name in prompt.unused})
+    shown = " ".join(", ".join(name[:120] for name in names[:NAMED]).split())
+    return f"{shown} and {len(names) - NAMED:,} more" if len(names) > NAMED else shown
 
 
 def _from_file(
@@ -54,15 +72,19 @@ def _from_file(
 
 
 def _from_list(given: Any, field: str | None) -> list[Prompt]:
+    if not (prompts := [to_prompt(item, source, field) for source, item in _listed_items(given)]):
+        raise InputError("prompts is empty; leave it out to generate from the start token")
+    return prompts
+
+
+def _listed_items(given: Any) -> Iterator[tuple[str, object]]:
     if hasattr(given, "columns") and hasattr(given, "to_dict"):  # iterating gives column names
         given = list(map(_from_table, given.to_dict("records")))
     elif hasattr(given, "features") and not isinstance(given, Mapping):  # a `datasets` data set
         given = map(_from_table, given)
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
         raise InputError(f"prompts must be a file or a list, not {type(given).__name__}")
-    if not (prompts := [to_prompt(x, f"prompt {i}", field) for i, x in enumerate(given, 1)]):
-        raise InputError("prompts is empty; leave it out to generate from the start token")
-    return prompts
+    return ((f"prompt {i}", item) for i, item in enumerate(given, 1))
 
 
 def _from_table(row: object) -> object:

@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -20,11 +21,11 @@ Row = tuple[int, list[str]]  # with the line on which it starts
 
 
 def table_records(
-    text: str, path: Path, own: str, field: str | None, notices: list[str]
+    text: str, path: Path, own: str, field: str | None, notices: list[str], also: Sequence[str] = ()
 ) -> Iterator[tuple[int, dict[str, object]]]:
     """Each row with its line. `own` is the delimiter that the file's name suggests."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_CHARACTERS))
-    delimiter, start, header = _find_header(text, path, own, field)
+    delimiter, start, header = _usual_or_other_header(text, path, own, field, also)
     rows = _rows(text, path, delimiter)
     above = [line for line, _ in islice(rows, start + 1)]
     if start and not (start == 1 and text.lstrip('"').lower().startswith("sep=")):
@@ -51,6 +52,18 @@ def table_records(
         if "messages" in wanted and (chat := cells[names.index("messages")]).strip():
             record[header[names.index("messages")]] = from_json(chat, "the messages cell", where)
         yield line, record
+
+
+def _usual_or_other_header(
+    text: str, path: Path, own: str, field: str | None, also: Sequence[str]
+) -> tuple[str, int, list[str]]:
+    try:
+        return _find_header(text, path, own, field)
+    except InputError:
+        for name in () if field else also:
+            with suppress(InputError):
+                return _find_header(text, path, own, name)
+        raise
 
 
 def _find_header(text: str, path: Path, own: str, field: str | None) -> tuple[str, int, list[str]]:

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.prompts.values import STARTS_AS_JSON, from_json, json_copy, without_nulls
+from arcompare.prompts.prefill import CONTINUE, NEW_TURN, to_continuation
+from arcompare.prompts.values import STARTS_AS_JSON, from_json, json_copy, truth_of, without_nulls
 
 ARGUMENTS = "chat_template_kwargs"
 # apply_chat_template takes these for itself, or sets them for the template.
 RESERVED = frozenset(
     {
         *("self", "conversation", "conversations", "messages", "tools", "documents"),
-        *("chat_template", "add_generation_prompt", "continue_final_message"),
+        *("chat_template", NEW_TURN),
         *("tokenize", "tokenizer_kwargs", "sanitize_control_tokens"),
         *("padding", "truncation", "max_length"),
         *("return_tensors", "return_dict", "return_assistant_tokens_mask"),
@@ -42,6 +43,11 @@ def to_arguments(value: object, source: str) -> dict[str, Any]:
         return {}
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise InputError(f"{source}: {ARGUMENTS} must map names to values, not {value!r:.60}")
+    value = dict(value)
+    if (continued := value.pop(CONTINUE, None)) is not None:
+        value[CONTINUE] = to_continuation(continued, source)
+        if value[CONTINUE] and truth_of(value.get(NEW_TURN)) is False:  # they are given together
+            del value[NEW_TURN]
     if taken := sorted(RESERVED.intersection(value)):
         fix = "give tools as a field of the record" if taken[0] == "tools" else "leave it out"
         raise InputError(

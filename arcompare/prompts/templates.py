@@ -1,21 +1,23 @@
 """Text and chats to token ids, through a tokenizer and its chat template."""
 
-import json
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import takewhile
+from functools import cached_property
 from typing import Any
 
-from arcompare.errors import InputError, first_line
+from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
+from arcompare.prompts.answers import as_chat
 from arcompare.prompts.chats import Messages
+from arcompare.prompts.passages import chat_answers, raw_answer
+from arcompare.prompts.prefill import CONTINUE, NEW_TURN
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.template_inputs import ARGUMENTS, Tools, to_arguments, variables_of
-
-_DATE = re.compile(r"""strftime_now\(\s*(['"])(.*?)\1\s*\)""")
+from arcompare.prompts.rendering import Chat, Template
+from arcompare.prompts.template_inputs import ARGUMENTS, to_arguments, variables_of
+from arcompare.prompts.template_losses import Losses
+from arcompare.prompts.values import shared_length
 
 
 class Encoder:
@@ -51,9 +53,15 @@ class Encoder:
             whose = "neither side has a" if not any(templates) else f"the {SIDES[self.side]} has no"
             raise InputError(f"{whose} chat template, which chat, system and messages need")
         self.tokenizer, self.start = tokenizers[self.side], start
-        self.now = now
+        self.now, self.prompts = now, prompts
+        self.renderer = Template(self.tokenizer, now)
+        self.text_losses = Losses(self.renderer)
         self.recorded: Mapping[str, Ids] = {}  # by their source, the ids that a recording stored
-        self.notices: list[str] = list(self._unread(prompts))
+
+    @property
+    def notices(self) -> list[str]:
+        """Of the prompts, and of the held-out text that `passages` has been given so far."""
+        return [*self._prompt_notices, *(f"texts: {x}" for x in self.text_losses.notices)]
 
     def encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
         """What the reference and the candidate see, in the encoding side's own ids."""
@@ -63,45 +71,37 @@ class Encoder:
 
     def as_request(self, prompt: Prompt, side: int) -> dict[str, Any]:
         """What a server needs to apply the template to a chat itself."""
-        arguments = self.template_arguments | (prompt.template_arguments or {})
+        chat = self._asking(prompt, self.systems[side])
+        arguments = self._own_arguments(prompt)
         fields = {"tools": prompt.tools, ARGUMENTS: arguments}
-        given = {name: value for name, value in fields.items() if value}
-        return {"messages": _turns(prompt, self.systems[side]), **given}
+        given: dict[str, Any] = {name: value for name, value in fields.items() if value}
+        if continued := chat.arguments.get(CONTINUE):
+            given |= {CONTINUE: continued, NEW_TURN: False}
+        return {"messages": chat.turns, **given}
 
     def passages(self, text: Prompt) -> Iterator[tuple[Ids, int]]:
-        """Held-out text as ids, with the first place to score: all of it, or a chat's answers."""
-        if not isinstance(turns := text.content, list):
-            yield self._encode_raw(text), 1
+        """Held-out text as ids, with the first place to score: all of it, or only the answers."""
+        text = as_chat(text) if self.chat else text
+        if not isinstance(text.content, list):
+            yield self._raw_passage(text)
             return
         if not getattr(self.tokenizer, "chat_template", None):
             raise InputError(f"{text.source}: the {SIDES[self.side]} has no chat template")
-        answers = [i for i, turn in enumerate(turns) if i and turn["role"] == "assistant"]
-        if not answers:
-            raise InputError(f"{text.source}: the chat has no answer of the assistant to score")
-        for end in answers:
-            so_far = text._replace(content=turns[: end + 1])
-            asked = self._render(so_far, self.systems[0])
-            whole = self._render(so_far, self.systems[0], answered=True).rstrip()
-            if not whole.startswith(asked):  # the template opens a new answer in another way
-                asked = whole[: whole.rfind(turns[end]["content"].strip())]
-            ids, before = (
-                self.tokenizer.encode(x, add_special_tokens=False) for x in (whole, asked)
-            )
-            shared = takewhile(lambda pair: pair[0] == pair[1], zip(ids, before, strict=False))
-            yield tuple(ids), max(len(list(shared)), 1)
+        turns = _with_system(text, self.systems[0])
+        chat = Chat(turns, text.source, text.tools, self._own_arguments(text))
+        for passage in chat_answers(chat, text.answer, self.renderer, self.text_losses):
+            ids, before = (self.tokenizer.encode(x, add_special_tokens=False) for x in passage)
+            yield tuple(ids), _first_scored(ids, before)
 
     def end_of_turn(self) -> str | None:
         """The added token with which the template closes an answer, if it has one."""
         turns = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "ANSWER"}]
         if not self.uses_template:
             return None
-        with suppress(Exception):  # a template may refuse this chat
-            text = self.tokenizer.apply_chat_template(
-                turns, tokenize=False, **self.template_arguments
-            )
-            token = self.tokenizer.tokenize(text.partition("ANSWER")[2].strip())[0]
-            return token if token in self.tokenizer.get_added_vocab() else None
-        return None
+        chat = Chat(turns, "", None, self._own_arguments(Prompt("", "")))
+        closing = (self.renderer.attempt(chat) or "").partition("ANSWER")[2].strip()
+        tokens = self.tokenizer.tokenize(closing) if closing else []
+        return tokens[0] if tokens and tokens[0] in self.tokenizer.get_added_vocab() else None
 
     def _encode(self, prompt: Prompt, system: str | None) -> Ids:
         content = prompt.content
@@ -132,35 +132,55 @@ class Encoder:
             ids = ids[:-1]
         return bare if bare[:1] == (self.tokenizer.bos_token_id,) else ids
 
+    def _raw_passage(self, text: Prompt) -> tuple[Ids, int]:
+        if not text.answer or not isinstance(text.content, str):
+            return self._encode_raw(text), 1
+        passage = raw_answer(text.content, text.answer)
+        ids, before = (self._encode_raw(Prompt(x, text.source)) for x in passage)
+        return ids, _first_scored(ids, before)
+
     def is_chat(self, prompt: Prompt) -> bool:
         return isinstance(prompt.content, list) or (self.chat and isinstance(prompt.content, str))
 
-    def _render(self, prompt: Prompt, system: str | None, answered: bool = False) -> str:
-        """With `answered`, a chat keeps its last turn, which is the assistant's."""
-        turns, source = _turns(prompt, system), prompt.source
-        if answered and isinstance(prompt.content, list):
-            turns = [*turns, prompt.content[-1]]
-        try:
-            text: str = self.tokenizer.apply_chat_template(
-                turns,
-                tools=prompt.tools,
-                chat_template=self._dated_template(prompt.tools),
-                tokenize=False,
-                add_generation_prompt=not answered,
-                **self.template_arguments | (prompt.template_arguments or {}),
-            )
-        except Exception as error:  # a template is a program, and raises what it likes
-            raise InputError(f"{source}: the chat template failed: {first_line(error)}") from error
-        for turn in turns:  # by words, since templates trim, and take out switches like /think
-            words = filter(str.isalnum, turn["content"].split()[:16])
-            if turn["role"] != "assistant" and not all(word in text for word in words):
-                raise InputError(f"{source}: the chat template leaves out a {turn['role']} message")
-        return text
+    def _own_arguments(self, prompt: Prompt) -> dict[str, Any]:
+        """Those that the template itself may read."""
+        arguments = self.template_arguments | (prompt.template_arguments or {})
+        return {name: value for name, value in arguments.items() if name != CONTINUE}
 
-    def _dated_template(self, tools: Tools | None) -> str:
-        """Every prompt gets one date, whenever and on whichever worker it is first drawn."""
-        template = self.tokenizer.get_chat_template(tools=tools)  # tools may have their own
-        return _DATE.sub(lambda call: json.dumps(self.now.strftime(call[2])), template)
+    def _asking(self, prompt: Prompt, system: str | None) -> Chat:
+        """The chat that the models are to go on with."""
+        turns, arguments = _with_system(prompt, system), self._own_arguments(prompt)
+        if continued := self._continuation(prompt):
+            return Chat(turns, prompt.source, prompt.tools, arguments | {CONTINUE: continued})
+        # A training record ends with the answer. The models are asked for theirs instead.
+        if len(turns) > 1 and turns[-1]["role"] == "assistant":
+            turns = turns[:-1]
+        return Chat(turns, prompt.source, prompt.tools, arguments | {NEW_TURN: True})
+
+    def _continuation(self, prompt: Prompt) -> Any:
+        return (self.template_arguments | (prompt.template_arguments or {})).get(CONTINUE)
+
+    def _render(self, prompt: Prompt, system: str | None) -> str:
+        return self.renderer.checked(self._asking(prompt, system))
+
+    @cached_property
+    def _prompt_notices(self) -> list[str]:
+        prompts = [prompt for prompt in self.prompts if self.is_chat(prompt)]
+        losses = Losses(self.renderer)
+        for system in dict.fromkeys(self.systems):
+            losses.search([self._asking(prompt, system) for prompt in prompts])
+        return [*self._unread(self.prompts), *self._doubtful_endings(prompts), *losses.notices]
+
+    def _doubtful_endings(self, chats: Sequence[Prompt]) -> Iterator[str]:
+        if dropped := next((p for p in chats if p.begun and self._continuation(p) is None), None):
+            yield (
+                f"the assistant's last message is left out, as in {dropped.source}; if it is a "
+                f"prefill, set {ARGUMENTS}.{CONTINUE}=true"
+            )
+        for prompt in filter(self._continuation, chats):
+            if (role := _with_system(prompt, None)[-1]["role"]) != "assistant":
+                yield f"{CONTINUE} continues a {role} message, as in {prompt.source}"
+                return
 
     def _unread(self, prompts: Sequence[Prompt]) -> Iterator[str]:
         """Notices of the tools and arguments that are given and make no difference."""
@@ -189,18 +209,22 @@ class Encoder:
     def _unread_arguments(self, chats: Sequence[Prompt]) -> set[str]:
         """Of chats that share a template. An argument may be read and equal the default."""
         given = set(self.template_arguments).union(*(p.template_arguments or () for p in chats))
+        given.discard(CONTINUE)
         if not chats or not given:
             return set()
         self._render(chats[0], self.systems[0])  # a broken template is refused, by its prompt
-        return given - variables_of(self._dated_template(chats[0].tools))
+        return given - variables_of(self.renderer.source(chats[0].tools))
 
 
-def _turns(prompt: Prompt, system: str | None) -> Messages:
-    """The messages that the models are to answer."""
+def _with_system(prompt: Prompt, system: str | None) -> Messages:
     content = prompt.content
     turns = content if isinstance(content, list) else [{"role": "user", "content": content}]
-    if system is not None:
-        turns = [turn for turn in turns if turn["role"] != "system"]
-        turns = [{"role": "system", "content": system}, *turns] if system else turns
-    # A training record ends with the answer. The models are asked for theirs instead.
-    return turns[:-1] if len(turns) > 1 and turns[-1]["role"] == "assistant" else turns
+    if system is None:
+        return turns
+    turns = [turn for turn in turns if turn["role"] != "system"]
+    return [{"role": "system", "content": system}, *turns] if system else turns
+
+
+def _first_scored(ids: Sequence[int], before: Sequence[int]) -> int:
+    """A token that spans the answer's start is the answer's. The first of all has no context."""
+    return max(shared_length(ids, before), 1)

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from arcompare.errors import InputError
@@ -12,6 +12,10 @@ from arcompare.prompts.text_encodings import MAX_DEPTH
 MAX_CHARACTERS = 4_000_000  # in one prompt
 # Single quotes too, so that a Python repr is refused and not taken for a prompt's text.
 STARTS_AS_JSON = re.compile(r"""\s*(\[\s*\{?|\{)\s*["']""")
+TRUTHS = {
+    **dict.fromkeys(("true", "yes", "1", "1.0"), True),
+    **dict.fromkeys(("false", "no", "0", "0.0"), False),
+}
 
 
 def name_of(key: object) -> str:
@@ -29,6 +33,21 @@ def is_empty(value: object) -> bool:
     if isinstance(value, float):
         return math.isnan(value)
     return value is None or (isinstance(value, str | list | Mapping) and not value)
+
+
+def is_blank(value: object) -> bool:
+    return not value.strip() if isinstance(value, str) else is_empty(value)
+
+
+def truth_of(value: object) -> bool | None:
+    """A truth as JSON, a table or a config spells it, and None for anything else."""
+    return TRUTHS.get(name_of(value)) if isinstance(listed(value), str | int | float) else None
+
+
+def shared_length(first: Sequence[object], second: Sequence[object]) -> int:
+    """How many characters or ids the two begin with in common."""
+    differing = (i for i, (x, y) in enumerate(zip(first, second, strict=False)) if x != y)
+    return next(differing, min(len(first), len(second)))
 
 
 def checked_text(text: str, source: str) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from arcompare import InputError
-from arcompare.prompts.records import to_prompt
+from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.prompts.sources import gather_prompts
 
 SYSTEM = {"role": "system", "content": "Be brief"}
@@ -14,6 +14,7 @@ SHAREGPT = [{"from": "human", "value": "Hi"}, {"from": "gpt", "value": "Yo"}]
 TOOLS = [{"name": "f", "parameters": {"properties": {"x": {"type": "string", "default": None}}}}]
 OFF = {"enable_thinking": False}
 BOTH = {"tools": TOOLS, "chat_template_kwargs": OFF}
+PROSE = "The home side scored in the last minute."
 
 
 def says(content):
@@ -36,16 +37,17 @@ def says(content):
         ({"body": json.dumps({"prompt": "Hi"})}, "body.prompt", "Hi"),
         ({"body": {"input": "Hi", "instructions": "Be brief"}}, "body.input", [SYSTEM, USER]),
         (says([{"type": "text", "text": "H"}, {"type": "input_text", "text": "i"}]), None, [USER]),
+        (says([{"type": "text", "value": "Hi"}]), None, [USER]),
+        (says([{"type": "text", "text": None, "content": "Hi"}]), None, [USER]),
+        (says([{"type": "text", "text": {"value": "Hi", "annotations": []}}]), None, [USER]),
+        (says([{"type": "text", "words": "Hi"}]), None, [USER]),
+        ({"instruction": "Add", "instances": [{"input": "1", "output": "2"}]}, None, "Add\n\n1"),
         ({"prompt": '[{"role": "user"}]', "prompt_id": "7"}, "prompt", '[{"role": "user"}]'),
         ({"messages": np.array([USER]), "prompt": "Hi", "tools": float("nan")}, None, [USER]),
     ],
 )
 def test_published_records_are_read_with_their_field_named_or_not(record, field, content):
-    assert (
-        to_prompt(record, "here")
-        == to_prompt(record, "here", field)
-        == ((content, "here", (), None, None))
-    )
+    assert to_prompt(record, "here") == to_prompt(record, "here", field) == Prompt(content, "here")
 
 
 @pytest.mark.parametrize(
@@ -124,12 +126,48 @@ def test_tools_that_went_through_a_table_lose_its_nulls():
         ({"body": {"messages": [USER], "functions": TOOLS}}, None, "body.functions"),
         ({"tools": TOOLS, "body": {"messages": [USER], "tools": TOOLS}}, None, "tools"),
         ({"messages": [USER | {"images": ["a.png"]}]}, None, "images"),
+        (
+            {"instruction": "A", "instances": [{"input": "1"}] * 2},
+            None,
+            "instances after the first",
+        ),
+        ({"prompt": "Hi", "extra": [{"case": 1, "context": "Rome"}]}, None, "extra.context"),
+        ({"prompt": "Pick", "A": "yes", "option_2": "no"}, None, "a, option_2"),
+        # Under keys that no list knows.
+        ({"prompt": "Who won?", "matchReport": PROSE}, None, "match_report"),
+        ({"prompt": "谁赢了", "战报": "主队在最后一分钟得分"}, None, "战报"),
+        ({"prompt": "Who won?", "x": {"y": [[{"z": PROSE}]]}}, None, "x.y.z"),
+        ({"prompt": "Who won?", "cell": json.dumps({"z": PROSE})}, None, "cell.z"),
+        ({"prompt": "Who won?", "quotes": np.array([PROSE])}, None, "quotes"),
+        ({"prompt": "Who won?", "source": f"{PROSE} {PROSE}"}, None, "source"),
+        (says([{"type": "text", "text": "Hi", "caption": PROSE}]), None, "content.caption"),
     ],
 )
 def test_what_looks_like_part_of_the_prompt_is_named(record, field, named):
     notices = []
     gather_prompts(None, [record], field, None, notices)
     assert notices == [f"these fields are not part of the prompts: {named}"]
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"id": "a b c d", "source": "The New York Times", "label": 1, "messages": [USER, ANSWER]},
+        {"instruction": "Who won?", "input": "", "output": PROSE, "category": "open qa"},
+        {"prompt": "Who won?", "chosen": [USER, ANSWER], "rejected": PROSE, "score_chosen": 8.0},
+        {"prompt": "def f():", "canonical_solution": PROSE, "test": PROSE, "entry_point": "f"},
+        {"prompt": PROSE, "formatted": f"<user>{PROSE}</user>", "input_ids": np.arange(9)},
+        {
+            "prompt": [{"role": "user", "content": f"{PROSE} Who won?"}],
+            "reward_model": {"style": "rule", "ground_truth": PROSE.upper()},
+            "extra_info": {"split": "test", "question": PROSE, "answer": PROSE.upper()},
+        },
+    ],
+)
+def test_ordinary_records_get_no_notice(record):
+    notices = []
+    gather_prompts(None, [record], None, None, notices)
+    assert notices == []
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def test_what_the_template_never_reads_is_named(record, settings, notice):
 
 def test_no_argument_may_stand_in_for_one_of_transformers():
     parameters = inspect.signature(tiny.tokenizer().apply_chat_template).parameters
-    assert set(parameters) - RESERVED == {"kwargs"}
+    assert set(parameters) - RESERVED == {"kwargs", "continue_final_message"}
     with pytest.raises(InputError, match=r"chat_template_kwargs cannot set .* chat_template;"):
         encoder([CHAT], arguments={"chat_template": "c"})
 

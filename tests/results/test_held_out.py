@@ -100,3 +100,17 @@ def test_in_chats_only_the_answers_are_scored(tmp_path):
 def test_bad_texts_are_named(folders, settings, message):
     with pytest.raises(InputError, match=message):
         compare(*folders, **settings, **QUICK)
+
+
+def test_an_evaluation_split_gives_its_answers_figures_and_its_config_repeats_them(
+    folders, tmp_path
+):
+    rows = [{"question": "a b", "answer": "c c a"}, {"text": ""}]
+    rows += [{"prompt": "b", "chosen": " a b", "rejected": " c"}]
+    expected = plainly([([0, 3, 4, 5, 5, 3], 3), ([0, 4, 3, 4], 2)])
+    result = compare(*folders, texts=rows, **QUICK)
+    assert figures(result) == expected
+    assert result.notices == ["texts: skipped 1 of 3 rows, whose text is empty"]
+    assert figures(compare(*folders, texts=result.settings["texts"], **QUICK)) == expected
+    recording = record(folders[0], tmp_path / "rec", texts=rows, sequences=4, length=1)
+    assert figures(compare(recording, folders[1], texts=rows)) == expected

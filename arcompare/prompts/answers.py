@@ -1,0 +1,187 @@
+"""Held-out items: plain text, a chat, or a record's prompt with the answer that is to be scored."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from arcompare.errors import InputError
+from arcompare.prompts.chats import REASONING, Messages, is_turn, to_messages
+from arcompare.prompts.fields import Found, find_prompt
+from arcompare.prompts.leftovers import REMARKS, Leftovers
+from arcompare.prompts.prefill import CONTINUE
+from arcompare.prompts.records import Answer, Prompt, read_found, to_prompt
+from arcompare.prompts.values import (
+    STARTS_AS_JSON,
+    checked_text,
+    from_json,
+    is_blank,
+    listed,
+    shared_length,
+)
+
+# Tried after a prompt's usual fields. A preference pair may hold its prompt within `chosen`.
+QUESTIONS = ("question", "problem", "query", "input", "inputs", "chosen")
+# The first that is filled is scored, so a worked solution comes before its bare result.
+ANSWER_FIELDS = (
+    *("completion", "chosen", "chosen_response", "output", "response", "solution"),
+    *("canonical_solution", "answer", "target", "targets", "completions"),
+)
+RUN_ON = ("completion", "chosen", "canonical_solution")  # they follow a `prompt` with no gap
+REASONING_FIELDS = (*REASONING, "rationale", "cot", "complex_cot")
+GAP = "\n\n"
+
+_SPEAKER = re.compile(r"(?:^|\n\n)(Human|Assistant):")  # of Anthropic's transcripts
+
+
+def to_text(item: object, source: str, field: str | None = None) -> Prompt | None:
+    """None for an item with nothing to score. A named `field` is scored by itself."""
+    if not isinstance(item, Mapping):
+        text = None if item is None else to_prompt(item, source)
+        return text if text and text.content else None
+    found = find_prompt(item, source, field, QUESTIONS)
+    if found.path == "chosen" and not field:
+        return _from_pair(found, source)
+    if is_blank(found.value):
+        name = None if field else next(filter(found.filled, ANSWER_FIELDS), None)
+        return to_text(found.beside[name], source) if name else None
+
+    text = read_found(found, source, named=bool(field))
+    if field or not _lacks_answer(text, found):
+        is_answer = field and found.name not in ("prompt", "instruction", *QUESTIONS[:-1])
+        return text if is_answer else _with_leftovers(text, found)
+    if name := next(filter(None, (_answer_field(found, x) for x in ANSWER_FIELDS)), None):
+        return _with_leftovers(_answered(text, found, name, source), found)
+    if any(name in found.beside and not found.filled(name) for name in ANSWER_FIELDS):
+        return None
+    if found.path in QUESTIONS:
+        raise InputError(
+            f"{source}: no answer as text beside the {found.path}; call its field answer, "
+            "or name the one field to score with text_field"
+        )
+    return _with_leftovers(text, found, words=1)  # its answer may be any of the other fields
+
+
+def as_chat(text: Prompt) -> Prompt:
+    """A text and its answer as turns. A transcript has its own, and any other is the user's."""
+    if not isinstance(text.content, str) or not text.answer:
+        return text
+    before, *spoken = _SPEAKER.split(text.content)
+    if before.strip() or spoken[-2:-1] != ["Assistant"] or spoken[-1].strip():
+        return text._replace(content=[{"role": "user", "content": text.content}])
+    pairs = zip(spoken[:-2:2], spoken[1:-2:2], strict=True)
+    turns = to_messages([{"role": who, "content": x.strip()} for who, x in pairs], text.source)
+    answer = [turn | {"content": turn["content"].strip()} for turn in text.answer.turns]
+    return text._replace(content=turns, answer=Answer(answer))
+
+
+def _lacks_answer(text: Prompt, found: Found) -> bool:
+    if isinstance(text.content, list):
+        begun = found.path == "prompt" or (text.template_arguments or {}).get(CONTINUE)
+        return bool(begun) or text.content[-1]["role"] != "assistant"
+    return isinstance(text.content, str) and found.path != "text"
+
+
+def _answer_field(found: Found, name: str) -> str | None:
+    """The path of this field, if it holds text, a number, a list of steps, or messages."""
+    for path in filter(found.filled, (name, f"instances.{name}")):
+        value = listed(found.beside[path])
+        items = value if isinstance(value, list) else [value]
+        is_steps = name == "completions" and all(isinstance(item, str) for item in items)
+        if type(value) in (str, int, float) or is_steps or all(map(is_turn, items)):
+            return path
+    return None
+
+
+def _answered(text: Prompt, found: Found, path: str, source: str) -> Prompt:
+    value, content = _text_or_turns(found.beside.pop(path), path, source), text.content
+    if isinstance(value, str):
+        turn = {"role": "assistant", "content": value}
+        for name in filter(found.filled, REASONING_FIELDS):
+            if isinstance(thought := found.beside[name], str) and thought.strip() not in value:
+                turn[REASONING[0]] = checked_text(found.beside.pop(name), source)
+                break
+        runs_on = found.path == "prompt" and path in RUN_ON
+        return text._replace(answer=Answer([turn], "" if runs_on else GAP))
+
+    if value[0]["role"] != "assistant":  # the whole chat, with the prompt over again
+        asked = {turn["content"] for turn in value}
+        own = content if isinstance(content, list) else [{"role": "user", "content": content}]
+        missing = [turn for turn in own if turn["content"] not in asked]
+        if len(missing) == len(own) and own[-1]["role"] == "user":  # the prompt, worded otherwise
+            text, missing = text._replace(unused=(*text.unused, found.path)), []
+        return _split(text, [*missing, *value], found)
+    if isinstance(content, str):
+        content = [{"role": "user", "content": content}]
+    return text._replace(content=content, answer=Answer(value))
+
+
+def _from_pair(found: Found, source: str) -> Prompt | None:
+    """A preference pair with no prompt of its own, which is then what the two have in common."""
+    if is_blank(found.value):
+        return None
+    chosen = _text_or_turns(found.value, "chosen", source)
+    if isinstance(chosen, list):
+        text = read_found(found._replace(value=chosen), source, named=False)
+        assert isinstance(text.content, list)
+        return _with_leftovers(_split(text, text.content, found), found)
+
+    rejected = found.beside.get("rejected")
+    if speakers := [x for x in _SPEAKER.finditer(chosen) if x[1] == "Assistant"]:
+        cut = speakers[-1].end()
+    else:  # two answers may begin with the same letters, so the prompt ends with a whole word
+        shared = shared_length(chosen, rejected) if isinstance(rejected, str) else 0
+        cut = max(0, *map(chosen[: shared + 1].rfind, " \n")) or shared
+        cut = 0 if cut == len(chosen) else cut
+    if is_blank(chosen[cut:]):
+        return None
+    answer = Answer([{"role": "assistant", "content": chosen[cut:]}])
+    text = Prompt(chosen[:cut], source, answer=answer) if cut else Prompt(chosen, source)
+    return _with_leftovers(text, found)
+
+
+def _split(text: Prompt, chat: Messages, found: Found) -> Prompt:
+    """A whole chat's answer begins where the rejected chat parts from it, or is its last turn."""
+    cut = len(chat) - 1
+    if found.filled("rejected"):
+        rejected = _text_or_turns(found.beside["rejected"], "rejected", text.source)
+        parted = (
+            i
+            for i, turn in enumerate(chat)
+            if isinstance(rejected, list) and (turn["role"] == "assistant" and turn not in rejected)
+        )
+        cut = next(parted, cut)
+    if not cut or chat[cut]["role"] != "assistant":
+        return text._replace(content=chat)
+    return text._replace(content=chat[:cut], answer=Answer(chat[cut:]))
+
+
+def _text_or_turns(value: Any, path: str, source: str) -> str | Messages:
+    value = listed(value)
+    if isinstance(value, str) and STARTS_AS_JSON.match(value):
+        value = _turns_in_cell(value, source) or value
+    items = value if isinstance(value, list) else [value]
+    if all(map(is_turn, items)):
+        return to_messages(items, source)
+    if not all(isinstance(item, str | int | float) for item in items):
+        raise InputError(f"{source}: {path} must be text or messages, not {value!r:.60}")
+    return checked_text("\n".join(map(str, items)), source)
+
+
+def _turns_in_cell(cell: str, source: str) -> list[Any] | None:
+    """A table holds messages as JSON. An answer may be any other JSON, and stays text."""
+    try:
+        value = from_json(cell, "the answer", source)
+    except InputError:
+        return None
+    is_chat = isinstance(value, list) and all(
+        is_turn(turn) and {"content", "value", "tool_calls"} & turn.keys() for turn in value
+    )
+    return value if is_chat else None
+
+
+def _with_leftovers(text: Prompt, found: Found, words: int | None = None) -> Prompt:
+    """Other answers and reasoning are named too, since they could have been scored."""
+    leftovers = Leftovers(text.texts, REMARKS)
+    if words:
+        leftovers = leftovers._replace(words=words)
+    return text._replace(unused=(*text.unused, *leftovers.among(found.beside)))

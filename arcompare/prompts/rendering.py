@@ -1,0 +1,168 @@
+"""A chat through a template, and what becomes of each message there.
+
+A template is a program, so nothing is assumed of it: a marker is put in a content's place, and the
+text that comes out shows where the content goes and in which form the template reads it.
+"""
+
+import json
+import re
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from datetime import datetime
+from enum import Enum
+from itertools import combinations, count
+from typing import Any, NamedTuple
+
+from arcompare.errors import InputError, first_line
+from arcompare.prompts.chats import Messages
+from arcompare.prompts.template_inputs import Tools
+from arcompare.prompts.values import shared_length
+
+FIRST_MARKER = 73_019  # digits, which no change of case or escaping alters
+PRINTED_PART = "'type': 'text'"  # what a template that wants text makes of typed parts
+
+_DATE = re.compile(r"""strftime_now\(\s*(['"])(.*?)\1\s*\)""")
+
+
+class Chat(NamedTuple):
+    turns: Messages
+    source: str
+    tools: Tools | None
+    arguments: dict[str, Any]  # of apply_chat_template, with those that say how the text ends
+
+    def with_turn(self, index: int, *turns: dict[str, Any]) -> "Chat":
+        """With these turns, or none, in place of one."""
+        return self._replace(turns=[*self.turns[:index], *turns, *self.turns[index + 1 :]])
+
+    def saying(self, index: int, content: str) -> "Chat":
+        return self.with_turn(index, self.turns[index] | {"content": content})
+
+    @property
+    def shape(self) -> str:
+        """All but its text."""
+        turns = [(turn["role"], [key for key in turn if turn[key]]) for turn in self.turns]
+        return repr((turns, bool(self.tools), sorted(self.arguments)))
+
+
+class Fate(Enum):
+    USED = "uses"  # it comes out whole, or what does not come out has an effect
+    CHANGED = "cuts or rewrites"
+    LEFT_OUT = "leaves out"
+
+
+class Form(NamedTuple):
+    """How a template reads the chats of one shape."""
+
+    as_parts: Collection[str]  # the roles whose content it reads only as a list of typed parts
+    unseen: Collection[int]  # the turns whose marker does not come out even so
+
+
+class Template:
+    def __init__(self, tokenizer: Any, now: datetime):
+        self.tokenizer, self.now = tokenizer, now
+        self.forms: dict[str, Form] = {}  # by shape
+
+    def source(self, tools: Tools | None) -> str:
+        """Every prompt gets one date, whenever and on whichever worker it is first drawn."""
+        template = self.tokenizer.get_chat_template(tools=tools)  # tools may have their own
+        return _DATE.sub(lambda call: json.dumps(self.now.strftime(call[2])), template)
+
+    def render(self, chat: Chat) -> str:
+        return self._apply(chat, self._form(chat).as_parts)
+
+    def attempt(self, chat: Chat) -> str | None:
+        """For chats that the user never gave, which a template is free to refuse."""
+        with suppress(InputError):
+            return self.render(chat)
+        return None
+
+    def checked(self, chat: Chat) -> str:
+        """The text, unless the template leaves out a whole message that is not the assistant's."""
+        text, unseen = self.render(chat), self.unseen(chat)
+        for index, turn in enumerate(chat.turns):
+            role, content = turn["role"], turn["content"].strip()
+            doubtful = role != "assistant" and (index in unseen or content not in text)
+            if doubtful and self.fate(chat, index, text) is Fate.LEFT_OUT:
+                raise InputError(f"{chat.source}: the chat template leaves out a {role} message")
+        return text
+
+    def unseen(self, chat: Chat) -> Collection[int]:
+        """The turns whose marker does not come out."""
+        return self._form(chat).unseen
+
+    def around(self, chat: Chat, index: int) -> tuple[str, str] | None:
+        """What the template writes before and after this turn's content, if it has a place."""
+        marker = next(_markers(self.attempt(chat) or ""))
+        text = self.attempt(chat.saying(index, marker)) or ""
+        return (text.partition(marker)[0], text.rpartition(marker)[2]) if marker in text else None
+
+    def fate(self, chat: Chat, index: int, text: str) -> Fate:
+        """What became of a turn's content in `text`, the rendered chat. Trimming is no change."""
+        if not (content := chat.turns[index]["content"].strip()):
+            return Fate.USED
+        if not (frame := self.around(chat, index)):
+            if self.attempt(chat.saying(index, _altered(content, 0))) == text:
+                return Fate.LEFT_OUT
+            return Fate.USED if content in text else Fate.CHANGED
+        start = shared_length(text, frame[0])
+        end = len(text) - shared_length(text[::-1], frame[1][::-1])
+        if content in (shown := text[start:end].strip()):
+            return Fate.USED
+
+        # Escaping loses nothing, and a switch like /no_think acts elsewhere. Text is lost only if
+        # another chat gives the same: with what was shown, with another character, or with no turn.
+        altered = _altered(content, shared_length(content, shown))
+        others = chat.saying(index, shown), chat.saying(index, altered), chat.with_turn(index)
+        if text not in map(self.attempt, others):
+            return Fate.USED
+        is_switch = re.fullmatch(r"/\w+", content)  # which may well ask for the default
+        return Fate.CHANGED if shown else Fate.USED if is_switch else Fate.LEFT_OUT
+
+    def _form(self, chat: Chat) -> Form:
+        if (shape := chat.shape) not in self.forms:
+            self.forms[shape] = self._find_form(chat)
+        return self.forms[shape]
+
+    def _find_form(self, chat: Chat) -> Form:
+        """Text wherever that serves, and typed parts for the fewest roles that need them."""
+        fresh = _markers(repr((chat.tools, chat.arguments)))
+        markers = {i: next(fresh) for i, turn in enumerate(chat.turns) if turn["content"]}
+        turns = [turn | {"content": markers.get(i, "")} for i, turn in enumerate(chat.turns)]
+        roles = sorted({turn["role"] for turn in turns})
+        forms = []
+        for as_parts in (x for size in range(len(roles) + 1) for x in combinations(roles, size)):
+            with suppress(InputError):
+                text = self._apply(chat._replace(turns=turns), as_parts)
+                if not as_parts or PRINTED_PART not in text:
+                    forms.append(Form(as_parts, [i for i in markers if markers[i] not in text]))
+            if forms and not forms[-1].unseen:
+                break
+        return min(forms, key=lambda form: len(form.unseen), default=Form((), list(markers)))
+
+    def _apply(self, chat: Chat, as_parts: Collection[str]) -> str:
+        turns = [
+            turn | {"content": [{"type": "text", "text": turn["content"]}]}
+            if turn["role"] in as_parts
+            else turn
+            for turn in chat.turns
+        ]
+        try:
+            text: str = self.tokenizer.apply_chat_template(
+                turns,
+                tools=chat.tools,
+                chat_template=self.source(chat.tools),
+                tokenize=False,
+                **chat.arguments,
+            )
+        except Exception as error:  # a template is a program, and raises what it likes
+            message = f"{chat.source}: the chat template failed: {first_line(error)}"
+            raise InputError(message) from error
+        return text
+
+
+def _markers(avoided: str) -> Iterator[str]:
+    return (marker for marker in map(str, count(FIRST_MARKER)) if marker not in avoided)
+
+
+def _altered(text: str, place: int) -> str:
+    return text[:place] + ("y" if text[place : place + 1] == "x" else "x") + text[place + 1 :]
