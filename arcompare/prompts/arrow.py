@@ -24,7 +24,7 @@ Rows = Iterator[tuple[str, dict[str, Any]]]  # each with its place
 
 
 def parquet_rows(path: Path, max_bytes: int) -> Rows:
-    with _reading(path, "Parquet"), pq.ParquetFile(path) as file:
+    with reading(path, "Parquet"), pq.ParquetFile(path) as file:
         _check_size(_declared_sizes(file.metadata), max_bytes, path)
         _check_size(map(_unpacked_size, _packed_columns(path, file.metadata)), max_bytes, path)
         yield from _rows(file.iter_batches(BATCH_ROWS), path)
@@ -32,7 +32,7 @@ def parquet_rows(path: Path, max_bytes: int) -> Rows:
 
 def dataset_rows(folder: Path, max_bytes: int, notices: list[str]) -> Rows:
     """The rows of what `save_to_disk` wrote, through all its shards and splits."""
-    with _reading(folder, "a saved data set"):
+    with reading(folder, "a saved data set"):
         splits = {split: _shards(split) for split in _splits(folder, notices)}
         shards = [shard for own in splits.values() for shard in own]
         _check_size((shard.stat().st_size for shard in shards), max_bytes, folder)
@@ -43,7 +43,7 @@ def dataset_rows(folder: Path, max_bytes: int, notices: list[str]) -> Rows:
 
 
 @contextmanager
-def _reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path, kind: str) -> Iterator[None]:
     if pa is None:
         raise InputError(f"{path}: reading {kind} needs pyarrow: pip install 'arcompare[parquet]'")
     try:

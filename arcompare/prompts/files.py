@@ -42,7 +42,7 @@ def running_text(
     path: Path, field: str | None, encoding: str | None, notices: list[str], also: Sequence[str]
 ) -> str | None:
     """The whole file, if it is plain text and not one of the formats that hold records."""
-    if path.is_dir() or field or _format(path) in (*PARQUET, *OTHER_FORMATS, *TABLES, *JSON):
+    if path.is_dir() or field or format_of(path) in (*PARQUET, *OTHER_FORMATS, *TABLES, *JSON):
         return None
     found: list[str] = []
     text = read_text(path, MAX_BYTES, found, encoding)
@@ -69,7 +69,7 @@ def placed_items(
         from arcompare.prompts.arrow import dataset_rows  # pyarrow is optional, and slow to import
 
         return dataset_rows(path, MAX_BYTES, notices)
-    if _format(path) in PARQUET:
+    if format_of(path) in PARQUET:
         from arcompare.prompts.arrow import parquet_rows
 
         return parquet_rows(path, MAX_BYTES)
@@ -77,7 +77,7 @@ def placed_items(
     return ((f"{name}, line {n}", item) for n, item in items)
 
 
-def _format(path: Path) -> str:
+def format_of(path: Path) -> str:
     """The extension, under any of gzip's."""
     packed = path.suffix.lower() in (".gz", ".gzip")
     return Path(path.stem if packed else path.name).suffix.lower()
@@ -86,7 +86,7 @@ def _format(path: Path) -> str:
 def _text_items(
     path: Path, field: str | None, encoding: str | None, notices: list[str], also: Sequence[str]
 ) -> Items:
-    if (suffix := _format(path)) in OTHER_FORMATS:
+    if (suffix := format_of(path)) in OTHER_FORMATS:
         raise InputError(
             f"{path}: {suffix} is not read; save it as text, JSON Lines, CSV or Parquet"
         )
