@@ -13,8 +13,10 @@ demo: .venv/.installed
 test: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
+# tests/conftest.py lets these tests reach the hub. They share one cache, which begins empty.
 test-real: .venv/.real
-	$(BIN)/pytest -q -m real -n 2 --dist worksteal
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && trap 'exit 130' INT TERM && \
+		HF_HUB_CACHE="$$cache" $(BIN)/pytest -q -m real -n 2 --dist worksteal
 
 # The one target that needs a C++ compiler.
 test-sat: .venv/.sat

@@ -6,6 +6,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 import logging
 
+import huggingface_hub.constants
 import pytest
 from hypothesis import settings
 
@@ -14,6 +15,13 @@ from tests import tiny
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Only a test that is marked `real` may reach the hub, with its fixtures and subprocesses."""
+    offline = huggingface_hub.constants.HF_HUB_OFFLINE = not item.get_closest_marker("real")
+    os.environ["HF_HUB_OFFLINE"] = str(int(offline))
 
 
 @pytest.fixture(scope="session")

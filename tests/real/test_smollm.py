@@ -1,10 +1,11 @@
+"""What GPT-2 cannot show: chats, a GGUF file, and rotary, grouped attention at a real size."""
+
 import json
 import sys
 
 import numpy as np
 import pytest
-from peft import PeftModel
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, TopKLogitsWarper
 
 from arcompare import Result, compare
 from arcompare.oracles.servers.client import Client
@@ -28,13 +29,19 @@ def load():
     return AutoModelForCausalLM.from_pretrained(smollm.base())
 
 
-def test_a_lora_fine_tune_at_length_one_agrees_with_plain_transformers(ids):
-    expected = truth.lm_distance(load(), PeftModel.from_pretrained(load(), smollm.lora()), [ids], 1)
-    pair, settings = (smollm.base(), smollm.lora()), {"prompts": [CHAT], "length": 1}
-    assert compare(*pair, estimator="exact", **settings).tv == pytest.approx(expected, abs=1e-4)
-    assert truth.covers(compare(*pair, estimator="distestimate", delta=0.01, **settings), expected)
-    result = compare(*pair, **settings | {"length": 4}, epsilon=0.1, delta=truth.FALSE_ALARM)
-    assert result.curve[0]["low"] <= expected <= result.curve[0]["high"]
+def test_a_system_prompt_moves_a_chat_as_far_as_in_plain_transformers(ids):
+    system = {"role": "system", "content": "Answer as a pirate would."}
+    told = AutoTokenizer.from_pretrained(smollm.base()).apply_chat_template(
+        [system, *CHAT], add_generation_prompt=True, return_dict=False
+    )
+    model, warpers = load(), [TopKLogitsWarper(2)]
+    expected = truth.distance(*(truth.lm_sequences(model, x, 3, (), warpers) for x in (ids, told)))
+    pair = smollm.base(), {"path": smollm.base(), "system": system["content"]}
+    settings = {"prompts": [CHAT], "length": 3, "top_k": 2, "stop": "none"}
+    assert 0.05 < expected < 0.95
+    assert compare(*pair, **settings, estimator="exact").tv == pytest.approx(expected, abs=1e-4)
+    result = compare(*pair, **settings, epsilon=0.05, delta=truth.FALSE_ALARM)
+    assert truth.covers(result, expected)
     assert not result.notices
 
 
@@ -52,9 +59,8 @@ def test_llama_cpp_serves_nearly_the_model_that_transformers_reads(tmp_path, ids
     with serving(command, tmp_path / "log") as url:
         served = {"kind": "llamacpp", "url": url}
         settings = {"prompts": [CHAT], "length": 4, "epsilon": 0.05}
-        same, other = (
-            compare(model, served, **settings) for model in (smollm.base(), smollm.lora())
-        )
+        hotter = {"path": smollm.base(), "temperature": 1.5}
+        same, other = (compare(model, served, **settings) for model in (smollm.base(), hotter))
         sampled = compare(
             smollm.base(), served, **settings | {"length": 1, "epsilon": 0.3}, top_k=2
         )
