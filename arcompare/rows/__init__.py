@@ -1,0 +1,1 @@
+"""What other tools wrote: arrays of scores, and files of outputs."""

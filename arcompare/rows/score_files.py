@@ -1,0 +1,195 @@
+"""Files of scores: JSON Lines, Parquet, safetensors, .npz and .pt. No pickled code is run."""
+
+import pickle
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import torch
+
+from arcompare.errors import InputError, first_line
+from arcompare.prompts.files import JSON, PARQUET, placed_items
+from arcompare.rows.arrays import Names, Row, is_batch, split_rows
+
+# Ours, then those of verl and slime, SkyRL, and TRL.
+DRAWN = ("drawn", "rollout_log_probs", "rollout_logprobs", "sampling_per_token_logps")
+OTHER = ("other", "old_log_probs", "log_probs", "action_log_probs", "old_per_token_logps")
+MASKS = ("mask", "response_mask", "completion_mask", "tool_mask", "loss_mask", "loss_masks")
+ENDINGS, FAILED = (
+    ("status", "finish_reason"),
+    ("aborted", "abort", "failed", "error", "content_filter"),
+)
+PARQUET_ROWS = 256
+
+Records = Iterator[tuple[str, Mapping[str, Any]]]  # each with its place; one row, or a batch
+
+
+def read_scores(
+    paths: Sequence[Path],
+    drawn: str | None,
+    other: str | None,
+    masks: Sequence[str] | None,
+    notices: list[str],
+) -> tuple[Iterator[Row], Names]:
+    """Columns that are not named are found by their usual names, in the first record."""
+    records = chain.from_iterable(_records(path, notices) for path in paths)
+    if (first := next(records, None)) is None:
+        raise InputError(f"{paths[0]} holds no rows")
+    source, record = first
+    names = Names(
+        drawn or _usual(record, DRAWN, "drawn", source),
+        other or _usual(record, OTHER, "other", source),
+        [name for name in MASKS if name in record] if masks is None else masks,
+    )
+    if names.drawn == names.other:
+        raise InputError(f"drawn and other are both {names.drawn}")
+    return _rows(chain([first], records), names, masks is None, notices), names
+
+
+def _usual(record: Mapping[str, Any], usual: Sequence[str], setting: str, source: str) -> str:
+    if len(found := [name for name in usual if name in record]) > 1:
+        raise InputError(f"{source} has {' and '.join(found)}; name one with {setting}=")
+    if not found:
+        raise _missing(record, f"for {setting}=", source)
+    return found[0]
+
+
+def _missing(record: Mapping[str, Any], which: str, source: str) -> InputError:
+    rollouts_only = {"rollout_log_probs", "response_length", "status"} <= record.keys()
+    hint = "; slime has both columns in --save-debug-train-data" * rollouts_only
+    return InputError(f"{source}: no field {which} among {', '.join(map(str, record)):.300}{hint}")
+
+
+def _rows(records: Records, names: Names, by_default: bool, notices: list[str]) -> Iterator[Row]:
+    unused: set[str] = set()
+    for source, record in records:
+        wanted = (names.drawn, names.other, *names.masks)
+        if absent := [name for name in wanted if name not in record]:
+            raise _missing(record, absent[0], source)
+        unused.update(name for name in map(str, record) if "mask" in name and name not in wanted)
+        drawn, other, *masks = (record[name] for name in wanted)
+        if is_batch(drawn):
+            yield from split_rows(drawn, other, masks, names, f"{source}, ")
+        elif any(str(record.get(name)) in FAILED for name in ENDINGS):
+            yield Row(source, None, None)
+        else:
+            yield Row(source, drawn, other, masks)
+    if unused and by_default:
+        notices.append(
+            f"these masks are not used: {', '.join(sorted(unused))}; name any with mask="
+        )
+
+
+def _records(path: Path, notices: list[str]) -> Records:
+    if not path.exists():
+        raise InputError(f"no such file: {path}")
+    readers = dict.fromkeys(PARQUET, _parquet) | {".npz": _npz, ".safetensors": _safetensors}
+    if reader := (readers | {".pt": _pt, ".pth": _pt}).get(path.suffix.lower()):
+        return reader(path)
+    if path.name.lower().removesuffix(".gz").endswith(JSON):
+        return _json(path, notices)
+    raise InputError(f"{path}: scores are read from .jsonl, .parquet, .safetensors, .npz and .pt")
+
+
+def _json(path: Path, notices: list[str]) -> Records:
+    for source, item in placed_items(path, None, None, notices):
+        yield _record(source, item)
+
+
+def _record(source: str, item: object) -> tuple[str, Mapping[str, Any]]:
+    if not isinstance(item, Mapping):
+        raise InputError(f"{source}: a row must be a record with named fields")
+    return source, item
+
+
+def _parquet(path: Path) -> Records:
+    """Lists stay in Arrow's memory, since Python's floats would take ten times as much."""
+    try:
+        import pyarrow.parquet as pq  # type: ignore[import-untyped, unused-ignore]
+    except ImportError:
+        raise InputError(f"{path} needs pyarrow: pip install 'arcompare[parquet]'") from None
+
+    with _reading(path, "Parquet"), pq.ParquetFile(path) as file:
+        batches = (batch.columns for batch in file.iter_batches(PARQUET_ROWS))
+        rows = (row for columns in batches for row in zip(*columns, strict=True))
+        names = file.schema_arrow.names
+        for number, cells in enumerate(rows, 1):
+            yield f"{path}, row {number}", dict(zip(names, map(_cell, cells), strict=True))
+
+
+def _cell(cell: Any) -> Any:
+    values: Any = getattr(cell, "values", None) if cell.is_valid else None
+    if hasattr(values, "to_numpy") and not values.type.num_fields:
+        return values.to_numpy(zero_copy_only=False)
+    return cell.as_py()
+
+
+def _npz(path: Path) -> Records:
+    with _reading(path, ".npz"):
+        if not zipfile.is_zipfile(path):
+            raise ValueError("it is not a whole zip file")
+        with np.load(path, allow_pickle=False) as arrays:
+            yield str(path), _Lazy(list(arrays), arrays.__getitem__, path)
+
+
+def _safetensors(path: Path) -> Records:
+    with _reading(path, "safetensors"), safetensors.safe_open(path, "pt") as tensors:
+        yield str(path), _Lazy(tensors.keys(), tensors.get_tensor, path)
+
+
+class _Lazy(dict[str, Any]):
+    """Only the arrays that are asked for are read."""
+
+    def __init__(self, names: Sequence[str], read: Any, path: Path):
+        super().__init__(dict.fromkeys(names))
+        self.read, self.path = read, path
+
+    def __getitem__(self, name: str) -> Any:
+        with _reading(self.path, f"the array {name}"):
+            return self.read(name)
+
+
+def _pt(path: Path) -> Records:
+    """slime keeps a list of `samples`, and kept columns in `rollout_data`."""
+    with _reading(path, "a file of torch.save"):
+        others = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+        with torch.serialization.safe_globals([(_inert(name), name) for name in others]):
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+    if isinstance(saved, Mapping):
+        saved = saved.get("samples", saved.get("rollout_data", saved))
+    if not isinstance(saved, list):
+        yield _record(str(path), saved)
+        return
+    for index, sample in enumerate(saved):
+        yield _record(f"{path}, sample {index}", sample)
+
+
+def _inert(name: str) -> type:
+    """Stands in for a class or a function that a pickle names, and does nothing."""
+
+    def ignore(*arguments: Any) -> None: ...
+
+    return type(name, (), {"__init__": ignore, "__setstate__": ignore})
+
+
+@contextmanager
+def _reading(path: Path, what: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except pickle.UnpicklingError:
+        raise InputError(
+            f"{path} holds pickled objects, which are not loaded; save plain tensors"
+        ) from None
+    except (
+        *(OSError, ValueError, RuntimeError, EOFError, LookupError, TypeError),
+        *(zipfile.BadZipFile, zlib.error, safetensors.SafetensorError),
+    ) as error:
+        raise InputError(f"{path}: cannot read {what}: {first_line(error)}") from error

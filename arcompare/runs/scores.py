@@ -1,0 +1,142 @@
+"""Two columns of log-probabilities to a result, with no model."""
+
+import logging
+import os
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from arcompare.errors import InputError
+from arcompare.estimators.choice import ESTIMATORS
+from arcompare.estimators.protocols import Estimate, Goal
+from arcompare.estimators.rows import checks
+from arcompare.estimators.rows.scored import Scores, distance_of_scores
+from arcompare.results.gates import distance_gate
+from arcompare.results.parts import CurvePoint, HalfLife
+from arcompare.results.score_figures import rounding_floor, score_figures
+from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
+from arcompare.rows.score_files import read_scores
+from arcompare.runs.result import Result
+from arcompare.settings.scores import ScoreSettings
+
+log = logging.getLogger("arcompare")
+
+
+def compare_scores(
+    drawn: Any,
+    other: Any,
+    mask: Any = None,
+    *,
+    length: int | None = None,
+    epsilon: float | None = None,
+    delta: float = 0.05,
+    max_tv: float | None = None,
+    output: str | os.PathLike[str] | None = None,
+) -> Result:
+    """The total variation distance between a sampler and another model, from their scores alone.
+
+    `drawn` holds the log-probability that the sampler gave to each token that it drew, the stop
+    token included, and `other` the other model's for the same tokens. Each is [rows, steps], as a
+    tensor on any device or an array, or a list of rows. `mask` is 1 at the drawn tokens, and 0 at
+    padding and at tool turns. With `length`, only a row's first tokens count.
+
+    The distance lies in the result's [low, high] with probability at least 1 − delta, unless rows
+    were picked by their outputs. Bad input raises InputError.
+    """
+    limits = {"length": length, "epsilon": epsilon, "delta": delta, "max_tv": max_tv}
+    settings = ScoreSettings.checked(limits | {"output": output})
+    rows = split_rows(drawn, other, [] if mask is None else [mask], Names())
+    return _run(rows, Names(), settings, [])
+
+
+def compare_score_files(settings: ScoreSettings) -> Result:
+    paths, notices = [Path(name).expanduser() for name in settings.files], list[str]()
+    rows, names = read_scores(paths, settings.drawn, settings.other, settings.mask, notices)
+    found = replace(settings, drawn=names.drawn, other=names.other, mask=list(names.masks))
+    return _run(rows, names, found, notices)
+
+
+def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: list[str]) -> Result:
+    began = time.monotonic()
+    scores, sources = gather_scores(rows, names, settings.length)
+    _check(scores, sources, names)
+    epsilon = settings.epsilon or ESTIMATORS["ratio"][1]
+    goal = Goal(epsilon, settings.delta, len(sources), len(scores.drawn), settings.max_tv)
+    length = int(scores.counts.max())
+    estimate, floor = distance_of_scores(scores, length, goal), rounding_floor(scores)
+    life = estimate.half_life
+    result = Result(
+        tv=estimate.tv,
+        low=estimate.low,
+        high=estimate.high,
+        epsilon=goal.epsilon,
+        delta=goal.delta,
+        converged=estimate.converged,
+        estimator="rows",
+        length=length,
+        seed=0,
+        sequences=estimate.sequences,
+        queries=len(scores.drawn),
+        stopped="converged" if estimate.converged else estimate.limit,
+        max_tv=goal.max_tv,
+        gate=distance_gate(estimate.low, estimate.high, goal.max_tv),
+        reference=names.drawn,
+        candidate=names.other,
+        curve=[
+            CurvePoint(length=t, tv=float(tv), low=float(low), high=float(high))
+            for t, (tv, low, high) in enumerate(estimate.curve, 1)
+        ],
+        half_life=life and HalfLife(value=life[0], low=life[1], high=life[2]),
+        rounding_floor=floor,
+        score_figures=score_figures(scores),
+        notices=[*notices, *_caveats(scores, estimate, goal, floor), *estimate.notices],
+        settings=vars(settings),
+        seconds=time.monotonic() - began,
+    )
+    return _delivered(result, settings.output)
+
+
+def _check(scores: Scores, sources: Sequence[str], names: Names) -> None:
+    if copies := checks.copied_rows(scores):
+        first, second = (sources[row] for row in copies)
+        raise InputError(
+            f"{second} repeats {first}, an output too unlikely to be drawn twice, so the rows are "
+            "not independent; leave out copies, and give each request its own seed or none"
+        )
+    if not checks.ratios_are_too_large(scores):
+        return
+    if shift := checks.likely_shift(scores):
+        raise InputError(
+            f"the scores are shifted by one token: {names.other} has each token's a step "
+            f"{'later' if shift > 0 else 'earlier'} than {names.drawn}"
+        )
+    raise InputError(
+        f"{names.other} exceeds {names.drawn} more than chance allows: the columns are swapped or "
+        "out of step, the sampler's scores come before its temperature or truncation, padding is "
+        "not masked, or rows were picked by their outputs"
+    )
+
+
+def _caveats(scores: Scores, estimate: Estimate, goal: Goal, floor: float) -> Iterable[str]:
+    if unknown := int((scores.counts == 0).sum()):
+        yield (
+            f"{unknown:,} of {len(scores.counts):,} rows are empty, failed or wholly masked; they "
+            "may hide anything, so they widen the interval"
+        )
+    low, high = estimate.low, estimate.high
+    if goal.decides(low, high) and not goal.decides(low - floor, high + floor):
+        yield "the gate is decided by less than rounding can move the distance; try a lower length"
+
+
+def _delivered(result: Result, output: str | None) -> Result:
+    if output:
+        try:
+            result.save(output)
+        except OSError as error:
+            failure = f"cannot write to {output}: {error.strerror}"
+            result = replace(result, stopped="failed", notices=[*result.notices, failure])
+    for notice in result.notices:
+        log.warning(notice)
+    return result
