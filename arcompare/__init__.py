@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from arcompare.oracles.protocols import Decoder, Oracle, Scorer
     from arcompare.oracles.sampler import from_sampler
     from arcompare.oracles.taming import tame
+    from arcompare.runs.scores import compare_scores
     from arcompare.training.callback import DriftCallback
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "Scorer",
     "check_oracle",
     "compare",
+    "compare_scores",
     "from_sampler",
     "record",
     "tame",
@@ -46,6 +48,7 @@ _LAZY = {
     "Oracle": "oracles.protocols",
     "Scorer": "oracles.protocols",
     "check_oracle": "oracles.contract",
+    "compare_scores": "runs.scores",
     "from_sampler": "oracles.sampler",
     "tame": "oracles.taming",
 }

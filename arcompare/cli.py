@@ -17,7 +17,7 @@ from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.report.terminal import printable, summary
 from arcompare.runs.exit_codes import BAD_INPUT, BY_ENDING, DONE, INTERRUPTED, exit_code
-from arcompare.runs.result import REPORT
+from arcompare.runs.result import REPORT, Result
 
 if TYPE_CHECKING:
     from arcompare.settings.composition import Job
@@ -35,6 +35,7 @@ examples:
   arcompare -m candidate.path=step-100,step-200
   arcompare record reference.path=teacher prompts=p.jsonl sequences=1000 output=rec
   arcompare reference.path=rec candidate.path=student
+  arcompare scores rollouts.jsonl drawn=rollout_log_probs other=log_probs
 
 settings (--cfg prints their values):
   each side, as reference.KEY or candidate.KEY
@@ -52,6 +53,7 @@ settings (--cfg prints their values):
   limits      max_tv max_shift max_sequences max_queries max_seconds
   running     output progress batch_size memory_gb check_memory workers ray_address gpus_per_worker
   record      sequences
+  scores      drawn other mask, with length epsilon delta max_tv output
 
 exit codes: 0 done or gate passed, 1 a server, worker or disk failed, 2 bad input,
   3 gate failed, 4 gate undecided, 130 interrupted
@@ -85,6 +87,8 @@ def _command(arguments: argparse.Namespace) -> int:
     from arcompare.settings.yaml_file import dump_yaml
 
     overrides, notices = list(arguments.overrides), list[str]()
+    if overrides[:1] == ["scores"]:
+        return _scores(overrides[1:], arguments)
     if recording := overrides[:1] == ["record"]:
         del overrides[0]
     if arguments.cfg and "job" in overrides:  # as Hydra spells it
@@ -113,6 +117,23 @@ def _command(arguments: argparse.Namespace) -> int:
     from arcompare.runs.comparison import run
 
     result = run(replace(jobs[0].settings, output=str(output)), jobs[0].given)
+    return _shown(result, output)
+
+
+def _scores(words: list[str], arguments: argparse.Namespace) -> int:
+    from arcompare.settings.scores import ScoreSettings
+
+    if arguments.multirun or arguments.cfg or arguments.config_name or arguments.config_dir:
+        raise InputError("scores takes files and KEY=VALUE settings, and no flags")
+    settings = ScoreSettings.typed(words)
+    output = Path(settings.output or _new_output()).expanduser()
+
+    from arcompare.runs.scores import compare_score_files
+
+    return _shown(compare_score_files(replace(settings, output=str(output))), output)
+
+
+def _shown(result: Result, output: Path) -> int:
     print(summary(result, colour=sys.stdout.isatty()))
     if (output / REPORT).exists():
         print("\nReport:", printable(str(output / REPORT)))
