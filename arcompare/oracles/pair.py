@@ -38,6 +38,7 @@ class Pair:
     prompts: Sequence[tuple[Ids, Ids]] = (((), ()),)  # as each side sees them
     stop: frozenset[int] = frozenset()
     longest_prompt: int = 0
+    assigned: Ints | None = None  # the prompts of one batch's draws, where they are not random
 
     rows_per_draw: ClassVar[int] = 1  # in each model's batch
 
@@ -87,6 +88,11 @@ class Pair:
         start = self.prompts[prompt][side]
         return [((*start, *own[:t]), token) for t, token in enumerate(own)]
 
+    def pick_prompts(self, rngs: Sequence[Generator]) -> Ints:
+        if self.assigned is not None:
+            return self.assigned
+        return np.array([rng.integers(len(self.prompts)) for rng in rngs])
+
     def sample(self, side: Ints, rngs: Sequence[Generator]) -> Paths:
         """A prompt and a sequence for each draw, from the model that it names. No scores."""
         paths = self._begin(side, rngs)
@@ -113,9 +119,8 @@ class Pair:
         return paths
 
     def _begin(self, side: Ints, rngs: Sequence[Generator]) -> Paths:
-        prompt = np.array([rng.integers(len(self.prompts)) for rng in rngs])
         shape = len(rngs), self.length
-        return Paths(prompt, side, np.full(shape, PAD), np.zeros((2, *shape)))
+        return Paths(self.pick_prompts(rngs), side, np.full(shape, PAD), np.zeros((2, *shape)))
 
     def _step_together(
         self, paths: Paths, rngs: Sequence[Generator], observer: Observer | None
