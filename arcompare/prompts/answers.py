@@ -7,7 +7,7 @@ from typing import Any
 from arcompare.errors import InputError
 from arcompare.prompts.chats import REASONING, Messages, is_turn, to_messages
 from arcompare.prompts.fields import Found, find_prompt
-from arcompare.prompts.leftovers import REMARKS, Leftovers
+from arcompare.prompts.leftovers import PROSE, REMARKS, Leftovers
 from arcompare.prompts.prefill import CONTINUE
 from arcompare.prompts.records import Answer, Prompt, read_found, to_prompt
 from arcompare.prompts.values import (
@@ -21,6 +21,7 @@ from arcompare.prompts.values import (
 
 # Tried after a prompt's usual fields. A preference pair may hold its prompt within `chosen`.
 QUESTIONS = ("question", "problem", "query", "input", "inputs", "chosen")
+ASKING = ("prompt", "instruction", "question", "problem", "query", "input", "inputs")
 # The first that is filled is scored, so a worked solution comes before its bare result.
 ANSWER_FIELDS = (
     *("completion", "chosen", "chosen_response", "output", "response", "solution"),
@@ -33,26 +34,23 @@ GAP = "\n\n"
 _SPEAKER = re.compile(r"(?:^|\n\n)(Human|Assistant):")  # of Anthropic's transcripts
 
 
-def to_text(item: object, source: str, field: str | None = None) -> Prompt | None:
-    """None for an item with nothing to score. A named `field` is scored by itself."""
+def to_text(item: object, source: str, field: str | None = None) -> Prompt:
+    """It has no content if there is nothing to score. A named `field` is scored by itself."""
     if not isinstance(item, Mapping):
-        text = None if item is None else to_prompt(item, source)
-        return text if text and text.content else None
+        return to_prompt("" if item is None else item, source)
     found = find_prompt(item, source, field, QUESTIONS)
+    if is_blank(found.value):
+        return Prompt("", source) if field else _answer_alone(found, source)
     if found.path == "chosen" and not field:
         return _from_pair(found, source)
-    if is_blank(found.value):
-        name = None if field else next(filter(found.filled, ANSWER_FIELDS), None)
-        return to_text(found.beside[name], source) if name else None
 
     text = read_found(found, source, named=bool(field))
     if field or not _lacks_answer(text, found):
-        is_answer = field and found.name not in ("prompt", "instruction", *QUESTIONS[:-1])
-        return text if is_answer else _with_leftovers(text, found)
-    if name := next(filter(None, (_answer_field(found, x) for x in ANSWER_FIELDS)), None):
-        return _with_leftovers(_answered(text, found, name, source), found)
+        return text if field and found.name not in ASKING else _with_leftovers(text, found)
+    if path := _answer_field(found):
+        return _with_leftovers(_answered(text, found, path, source), found)
     if any(name in found.beside and not found.filled(name) for name in ANSWER_FIELDS):
-        return None
+        return _with_leftovers(text, found)._replace(content="")
     if found.path in QUESTIONS:
         raise InputError(
             f"{source}: no answer as text beside the {found.path}; call its field answer, "
@@ -81,12 +79,19 @@ def _lacks_answer(text: Prompt, found: Found) -> bool:
     return isinstance(text.content, str) and found.path != "text"
 
 
-def _answer_field(found: Found, name: str) -> str | None:
-    """The path of this field, if it holds text, a number, a list of steps, or messages."""
-    for path in filter(found.filled, (name, f"instances.{name}")):
+def _answer_alone(found: Found, source: str) -> Prompt:
+    if not (path := _answer_field(found)):
+        return _with_leftovers(Prompt("", source), found)
+    answer = _text_or_turns(found.beside.pop(path), path, source)
+    return _with_leftovers(Prompt(answer, source), found)
+
+
+def _answer_field(found: Found) -> str | None:
+    """The first that holds text, a number, a list of steps, or messages."""
+    for path in filter(found.filled, (*ANSWER_FIELDS, "instances.output")):
         value = listed(found.beside[path])
         items = value if isinstance(value, list) else [value]
-        is_steps = name == "completions" and all(isinstance(item, str) for item in items)
+        is_steps = path == "completions" and all(isinstance(item, str) for item in items)
         if type(value) in (str, int, float) or is_steps or all(map(is_turn, items)):
             return path
     return None
@@ -103,22 +108,19 @@ def _answered(text: Prompt, found: Found, path: str, source: str) -> Prompt:
         runs_on = found.path == "prompt" and path in RUN_ON
         return text._replace(answer=Answer([turn], "" if runs_on else GAP))
 
-    if value[0]["role"] != "assistant":  # the whole chat, with the prompt over again
-        asked = {turn["content"] for turn in value}
-        own = content if isinstance(content, list) else [{"role": "user", "content": content}]
-        missing = [turn for turn in own if turn["content"] not in asked]
-        if len(missing) == len(own) and own[-1]["role"] == "user":  # the prompt, worded otherwise
-            text, missing = text._replace(unused=(*text.unused, found.path)), []
-        return _split(text, [*missing, *value], found)
-    if isinstance(content, str):
-        content = [{"role": "user", "content": content}]
-    return text._replace(content=content, answer=Answer(value))
+    asked = content if isinstance(content, list) else [{"role": "user", "content": content}]
+    if value[0]["role"] == "assistant":
+        return text._replace(content=asked, answer=Answer(value))
+    # The answer's field holds the whole chat, but for turns such as the system's.
+    contents = {turn["content"] for turn in value}
+    missing = [turn for turn in asked if turn["content"] not in contents]
+    if missing == asked and asked[-1]["role"] == "user":  # it words the prompt in its own way
+        text, missing = text._replace(unused=(*text.unused, found.path)), []
+    return _split(text, [*missing, *value], found)
 
 
-def _from_pair(found: Found, source: str) -> Prompt | None:
+def _from_pair(found: Found, source: str) -> Prompt:
     """A preference pair with no prompt of its own, which is then what the two have in common."""
-    if is_blank(found.value):
-        return None
     chosen = _text_or_turns(found.value, "chosen", source)
     if isinstance(chosen, list):
         text = read_found(found._replace(value=chosen), source, named=False)
@@ -131,9 +133,9 @@ def _from_pair(found: Found, source: str) -> Prompt | None:
     else:  # two answers may begin with the same letters, so the prompt ends with a whole word
         shared = shared_length(chosen, rejected) if isinstance(rejected, str) else 0
         cut = max(0, *map(chosen[: shared + 1].rfind, " \n")) or shared
-        cut = 0 if cut == len(chosen) else cut
+        cut = cut if cut < len(chosen) and chosen[:cut].strip() else 0
     if is_blank(chosen[cut:]):
-        return None
+        return Prompt("", source)
     answer = Answer([{"role": "assistant", "content": chosen[cut:]}])
     text = Prompt(chosen[:cut], source, answer=answer) if cut else Prompt(chosen, source)
     return _with_leftovers(text, found)
@@ -141,15 +143,10 @@ def _from_pair(found: Found, source: str) -> Prompt | None:
 
 def _split(text: Prompt, chat: Messages, found: Found) -> Prompt:
     """A whole chat's answer begins where the rejected chat parts from it, or is its last turn."""
-    cut = len(chat) - 1
-    if found.filled("rejected"):
-        rejected = _text_or_turns(found.beside["rejected"], "rejected", text.source)
-        parted = (
-            i
-            for i, turn in enumerate(chat)
-            if isinstance(rejected, list) and (turn["role"] == "assistant" and turn not in rejected)
-        )
-        cut = next(parted, cut)
+    rejected = found.beside["rejected"] if found.filled("rejected") else ""
+    shared = shared_length(chat, _text_or_turns(rejected, "rejected", text.source)) or len(chat)
+    answers = (i for i in range(shared, len(chat)) if chat[i]["role"] == "assistant")
+    cut = next(answers, len(chat) - 1)
     if not cut or chat[cut]["role"] != "assistant":
         return text._replace(content=chat)
     return text._replace(content=chat[:cut], answer=Answer(chat[cut:]))
@@ -179,9 +176,7 @@ def _turns_in_cell(cell: str, source: str) -> list[Any] | None:
     return value if is_chat else None
 
 
-def _with_leftovers(text: Prompt, found: Found, words: int | None = None) -> Prompt:
+def _with_leftovers(text: Prompt, found: Found, words: int = PROSE) -> Prompt:
     """Other answers and reasoning are named too, since they could have been scored."""
-    leftovers = Leftovers(text.texts, REMARKS)
-    if words:
-        leftovers = leftovers._replace(words=words)
+    leftovers = Leftovers(text.texts, REMARKS, words)
     return text._replace(unused=(*text.unused, *leftovers.among(found.beside)))

@@ -92,7 +92,8 @@ class Leftovers(NamedTuple):
         return sum(map(len, self.texts)) >= DISTINCT and self._holds_all(value)
 
     def _holds_all(self, value: str) -> bool:
-        return all(part.strip() in value for text in self.texts for part in text.split("\n\n"))
+        parts = [part.strip() for text in self.texts for part in text.split("\n\n")]
+        return bool(parts) and all(part in value for part in parts)
 
     def _same_prompt(self, value: object) -> bool:
         if isinstance(value, str):

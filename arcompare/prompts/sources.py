@@ -48,11 +48,13 @@ def gather_texts(
         rows = [to_text(item, source, field) for source, item in items]
     except InputError as error:
         raise InputError(f"texts: {str(error).replace('prompt_field', 'text_field')}") from None
-    if not (texts := [text for text in rows if text]):
-        raise InputError("texts holds no token to score")
+    unused = _unused(rows)
+    if not (texts := [text for text in rows if text.content]):
+        hint = f"; to score one of {unused}, set text_field" if unused else ""
+        raise InputError(f"texts holds no token to score{hint}")
     if empty := len(rows) - len(texts):
         notices.append(f"texts: skipped {empty:,} of {len(rows):,} rows, whose text is empty")
-    if unused := _unused(texts):
+    if unused:
         notices.append(f"these fields are not part of the held-out text: {unused}")
     return texts
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 
-from arcompare.prompts.chats import UNREAD_KEYS, after_reasoning
+from arcompare.prompts.chats import UNREAD_KEYS, after_reasoning, reasoning_of
 from arcompare.prompts.leftovers import DISTINCT, Leftovers
 from arcompare.prompts.rendering import Chat, Fate, Template
 
@@ -47,6 +47,8 @@ class Losses:
             if len(content) < DISTINCT or content not in text or index in unseen:
                 self.add(self.template.fate(chat, index, text), turn["role"], chat.source)
         self.check_keys(chat, text)
+        if reasoning_of(turns[-1]).strip() not in text:
+            self.add(Fate.LEFT_OUT, "the reasoning of prefilled", chat.source)
 
     def check_keys(self, chat: Chat, text: str) -> None:
         """A message's calls and other prose are read if the text changes without them."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 from arcompare.errors import InputError
@@ -16,7 +17,7 @@ from arcompare.prompts.prefill import CONTINUE, NEW_TURN
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.rendering import Chat, Template
 from arcompare.prompts.template_inputs import ARGUMENTS, to_arguments, variables_of
-from arcompare.prompts.template_losses import Losses
+from arcompare.prompts.template_losses import CHECKED, Losses
 from arcompare.prompts.values import shared_length
 
 
@@ -169,7 +170,19 @@ class Encoder:
         losses = Losses(self.renderer)
         for system in dict.fromkeys(self.systems):
             losses.search([self._asking(prompt, system) for prompt in prompts])
-        return [*self._unread(self.prompts), *self._doubtful_endings(prompts), *losses.notices]
+        own = self._unread(self.prompts), self._doubtful_endings(prompts), self._stale(prompts)
+        return [*chain(*own), *losses.notices]
+
+    def _stale(self, chats: Sequence[Prompt]) -> Iterator[str]:
+        """A recording keeps its ids, and with them whatever its prompts had lost."""
+        for prompt in chats[:CHECKED] if self.recorded else ():
+            with suppress(InputError):
+                if self.recorded[prompt.source] != self._encode(prompt, self.systems[self.side]):
+                    yield (
+                        f"{prompt.source} was recorded with other ids than the chat template now "
+                        "gives it; to measure on those, record again"
+                    )
+                    return
 
     def _doubtful_endings(self, chats: Sequence[Prompt]) -> Iterator[str]:
         if dropped := next((p for p in chats if p.begun and self._continuation(p) is None), None):

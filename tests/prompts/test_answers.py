@@ -153,6 +153,13 @@ def test_questions_are_found_in_any_kind_of_file(tmp_path, name, text):
     assert scored(str(tmp_path / name)) == (["Why\n\n|So"], [])
 
 
+def test_a_row_that_is_skipped_has_its_other_text_named():
+    rows = [{"prompt": "Why", "output": None, "comeback": PROSE}, {"text": "", "story": PROSE}]
+    assert scored([*rows, "So"])[1][1].endswith("held-out text: comeback, story")
+    with pytest.raises(InputError, match="one of comeback, story, set text_field"):
+        scored(rows)
+
+
 def test_a_question_with_no_answer_is_refused():
     with pytest.raises(InputError, match=r"no answer as text beside the question.*text_field"):
         scored([{"question": "Why", "answers": {"text": ["So"]}}])

@@ -64,12 +64,20 @@ def test_a_training_record_loses_its_answer_and_is_stored_as_before(record):
         ({"messages": BEGUN, "max_tokens": 9}, {}, "last message is left out"),
         ({"messages": BEGUN, "add_generation_prompt": False}, {}, "add_generation_prompt"),
         ({"prompt": "Hi", **ON}, {}, "continue_final_message"),
+        ([user("Hi"), assistant("So", thinking="Hm", prefix=True)], {}, "the reasoning of"),
         ("Hi", {"chat": True, "arguments": ON}, "continues a user message"),
     ],
 )
 def test_a_doubtful_ending_is_named(record, settings, notice):
     (only,) = asked(record, **settings)[1]
     assert notice in only
+
+
+@pytest.mark.parametrize(("then", "count"), [("", 1), ("Well, ", 0)])
+def test_a_recording_whose_prompt_lost_its_prefill_is_named(then, count):
+    made = encoder([to_prompt({"messages": BEGUN, **ON}, "here")])
+    made.recorded = {"here": tuple(made.tokenizer.encode(f"[user]Hi</s>[assistant]{then}"))}
+    assert ["record again" in notice for notice in made.notices] == [True] * count
 
 
 def test_a_switch_that_is_no_truth_is_refused():
