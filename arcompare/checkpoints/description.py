@@ -1,20 +1,23 @@
 """What can be known of a language model without loading its weights."""
 
+import inspect
 import json
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from transformers import AutoConfig, GenerationConfig
 
 from arcompare.checkpoints import gguf
-from arcompare.checkpoints.finding import mlx
-from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source, blaming, find_source
-from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES, adapter_files, model_files
+from arcompare.checkpoints.adapters.in_objects import innermost
+from arcompare.checkpoints.finding.bases import base_and_adapters, given_adapters, holds_both
+from arcompare.checkpoints.finding.sources import Source, blaming, find_source
+from arcompare.checkpoints.finding.unread import unread_notice
+from arcompare.checkpoints.finding.weight_files import adapter_files, model_files
 from arcompare.checkpoints.gguf.files import shard_names
 from arcompare.checkpoints.library_warnings import noting_changes
-from arcompare.checkpoints.tokenizers.loading import load_tokenizer
+from arcompare.checkpoints.tokenizers.loading import has_tokenizer, load_tokenizer
 from arcompare.checkpoints.weights.heads import scoring_head
 from arcompare.errors import InputError
 from arcompare.settings.schema import SideSettings
@@ -23,14 +26,14 @@ from arcompare.settings.schema import SideSettings
 @dataclass(frozen=True)
 class Checkpoint:
     weights: Any  # a Source, a loaded model, or None for a server
-    adapter: Source | None
+    adapters: tuple[Source, ...]  # each on top of those before it
     config: Any
     tokenizer: Any
     stop: frozenset[int]  # from the tokenizer and the configs, in this model's own ids
     start: int | None
     notices: tuple[str, ...] = ()
     generation_stop: frozenset[int] = frozenset()  # those of `stop` at which generate() would end
-    grown_to: int = 0  # the size of the adapter's tokenizer, if it outgrew the base
+    grown_to: int = 0  # the size of the adapters' tokenizer, if it outgrew the base
     generation: Any = None  # the GenerationConfig that generate() would use, if there is a model
 
     @property
@@ -41,10 +44,20 @@ class Checkpoint:
             names += [Path(name).name for name in shard_names(source)]
         elif isinstance(source, Source):
             names += map(source.inside, model_files(source, self.config))
-        if adapter := self.adapter:
+        for adapter in self.adapters:
             folder = Path(adapter.place).name
             names += [f"{folder}/{adapter.inside(name)}" for name in adapter_files(adapter)]
         return tuple(names)
+
+    @property
+    def commits(self) -> dict[str, str]:
+        """What each hub id stood for: "path", "adapter", and then "adapter.2" and so on."""
+        parts = {"path": self.weights} | {
+            f"adapter.{number}" if number > 1 else "adapter": adapter
+            for number, adapter in enumerate(self.adapters, 1)
+        }
+        sources = {part: x for part, x in parts.items() if isinstance(x, Source)}
+        return {part: commit for part, source in sources.items() if (commit := source.commit)}
 
     @property
     def context(self) -> int | None:
@@ -64,17 +77,20 @@ def inspect_checkpoint(
 ) -> Checkpoint:
     """`tokenizers` holds those that have been loaded, which can take seconds each."""
     notices: list[str] = []
-    weights, adapter = side.path, _given_adapter(side, name)
+    weights, adapters = side.path, given_adapters(side, name)
     with blaming(f"{name}.path"), noting_changes(f"the {name}", notices):
         if isinstance(weights, str):
-            source = find_source(weights, f"{name}.path", side.revision, side.gguf_file)
-            weights, adapter = _base_and_adapter(source, adapter, name, notices)
+            where = side.revision, side.gguf_file, side.subfolder
+            source = find_source(weights, f"{name}.path", *where)
+            weights, adapters = base_and_adapters(source, adapters, name, notices)
         config, generation = _configs(weights, side, name, notices)
         derived = None if generation else _derived_generation(weights, config)
+        notices += _unread(weights, adapters, config, name)
     with blaming(f"{name}.tokenizer"), noting_changes(f"the {name}", notices):
-        home = _home(weights)
-        tokenizer = load_tokenizer(side, name, [adapter, home], config, notices, tokenizers)
-        grown_to = _grown_to(tokenizer, side, name, home, config) if adapter else 0
+        homes = _homes(weights)
+        places = [*reversed(adapters), *homes]
+        tokenizer = load_tokenizer(side, name, places, config, notices, tokenizers)
+        grown_to = _grown_to(tokenizer, side, name, homes, config) if adapters else 0
 
     configs = [generation, config, config and config.get_text_config()]
     stop = _token_ids([tokenizer, *configs], "eos_token_id")
@@ -82,7 +98,7 @@ def inspect_checkpoint(
     ends = (_token_ids([holder], "eos_token_id") for holder in [*configs, tokenizer])
     return Checkpoint(
         weights,
-        adapter,
+        adapters,
         config,
         tokenizer,
         stop=frozenset(stop),
@@ -94,50 +110,15 @@ def inspect_checkpoint(
     )
 
 
-def _given_adapter(side: SideSettings, name: str) -> Source | None:
-    if not side.adapter:
-        return None
-    adapter = find_source(side.adapter, f"{name}.adapter")
-    with blaming(f"{name}.adapter"):
-        mlx.refuse_adapter(adapter, f"{name}.adapter")
-        if not adapter.file(ADAPTER_CONFIG):
-            raise InputError(f"{name}.adapter: {side.adapter} has no {ADAPTER_CONFIG}")
-    return adapter
-
-
-def _base_and_adapter(
-    source: Source, given: Source | None, name: str, notices: list[str]
-) -> tuple[Source, Source | None]:
-    """A path may hold a model, an adapter that names its base, or both a model and an adapter."""
-    if source.gguf_file:
-        return source, given
-    marker = source.file(ADAPTER_CONFIG)
-    if marker or not source.file("config.json"):
-        mlx.refuse_adapter(source, f"{name}.path")
-    if not marker:
-        return source, given
-    if not (source.file("config.json") and any(map(source.has, WEIGHT_FILES))):
-        if given:
-            raise InputError(f"{name}.path is an adapter already; give its base instead")
-        base = _base_of(marker, name)
-        if base.file(ADAPTER_CONFIG):
-            notices.append(f"{name}.path's base holds another adapter, which is not applied")
-        return base, source
-
-    both = f"{name}.path holds both full weights and an adapter"
-    if given:
-        notices.append(f"{both}; {name}.adapter alone is applied to those weights")
-        return source, given
-    try:
-        base = _base_of(marker, name)
-    except InputError:
-        base = source
-    reading = "those weights" if base == source else f"the base that it names, {base.place}"
-    notices.append(
-        f"{both}; the adapter is applied to {reading}. To choose, set {name}.path and "
-        f"{name}.adapter, or for the full weights alone move {ADAPTER_CONFIG} away"
-    )
-    return base, source
+def _unread(weights: Any, adapters: Sequence[Source], config: Any, name: str) -> Iterator[str]:
+    read = {adapter: adapter_files(adapter) for adapter in adapters}
+    if isinstance(weights, Source) and not weights.gguf_file:
+        read[weights] = [*model_files(weights, config), *read.get(weights, ())]
+    for source, files in read.items():
+        # A folder with both a model and an adapter has a notice of its own, or was given as one.
+        both = [*model_files(source, None), *adapter_files(source)] if holds_both(source) else []
+        if notice := unread_notice(source, files, both):
+            yield f"the {name}'s folder {notice}"
 
 
 def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) -> tuple[Any, Any]:
@@ -145,8 +126,10 @@ def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) ->
     if weights is None:
         return None, None
     if not isinstance(weights, Source):
-        if head := scoring_head([type(weights).__name__]):
+        if head := scoring_head([type(innermost(weights)).__name__]):
             raise InputError(f"the {name} is {head}; give a causal LM")
+        if _has_encoder(weights):
+            raise InputError(f"the {name} is an encoder-decoder model, not a causal LM")
         return weights.config, getattr(weights, "generation_config", None)
     if weights.gguf_file:
         return gguf.read_configs(weights, name, notices)
@@ -154,6 +137,12 @@ def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) ->
     if not weights.file("generation_config.json"):
         return config, None
     return config, GenerationConfig.from_pretrained(weights.place, **weights.options)
+
+
+def _has_encoder(model: Any) -> bool:
+    """Given only `input_ids`, some of these make up their decoder's input and run all the same."""
+    takes = inspect.signature(type(innermost(model)).forward).parameters
+    return "decoder_input_ids" in takes or getattr(model.config, "is_encoder_decoder", False)
 
 
 def _derived_generation(weights: Any, config: Any) -> Any:
@@ -168,12 +157,12 @@ def _derived_generation(weights: Any, config: Any) -> Any:
 
 def _config(source: Source, side: SideSettings, name: str) -> Any:
     if not source.file("config.json"):
-        if not Path(source.place).is_dir():
+        if not source.is_local:
             raise InputError(
                 f"{name}.path: no such folder, and no config.json to be had from the hub: "
-                f"{source.place} (a GGUF repository needs {name}.gguf_file)"
+                f"{source} (a GGUF repository needs {name}.gguf_file)"
             )
-        raise InputError(f"{name}.path: {source.place} holds no model: it has no config.json")
+        raise InputError(f"{name}.path: {source} holds no model: it has no config.json")
     config = AutoConfig.from_pretrained(
         source.place, trust_remote_code=side.trust_remote_code, **source.options
     )
@@ -182,34 +171,26 @@ def _config(source: Source, side: SideSettings, name: str) -> Any:
     return config
 
 
-def _base_of(adapter_config: Path, name: str) -> Source:
-    config = json.loads(adapter_config.read_bytes())
-    base = config.get("base_model_name_or_path")
+def _homes(weights: Any) -> list[Source]:
+    """Where the model's own tokenizer may be: with its weights, above them, or at its origin."""
+    if isinstance(weights, Source):
+        return [weights, *([replace(weights, subfolder=None)] if weights.subfolder else [])]
+    if weights is None or not (origin := getattr(weights.config, "_name_or_path", None)):
+        return []
     try:
-        return find_source(base or "/no base", f"{name}.path", config.get("revision"))
-    except InputError:
-        raise InputError(
-            f"{name}.path is an adapter whose base ({base}) is not here; "
-            f"give the base as {name}.path and the adapter as {name}.adapter"
-        ) from None
-
-
-def _home(weights: Any) -> Source | None:
-    """Where the weights are, or where a loaded model came from."""
-    if weights is None or isinstance(weights, Source):
-        return weights
-    origin = getattr(weights.config, "_name_or_path", None)
-    return Source(origin) if origin else None
+        return [source] if has_tokenizer(source := Source(origin)) else []
+    except Exception:  # a folder that is gone is taken for a hub id, which fails in many ways
+        return []
 
 
 def _grown_to(
-    tokenizer: Any, side: SideSettings, name: str, home: Source | None, config: Any
+    tokenizer: Any, side: SideSettings, name: str, homes: list[Source], config: Any
 ) -> int:
     """Some bases have more tokens than rows themselves, and were not resized for those."""
     rows = config and getattr(config.get_text_config(), "vocab_size", None)
     if side.tokenizer or not tokenizer or not rows or len(tokenizer) <= rows:
         return 0
-    original = load_tokenizer(side, name, [home], config, [], {})
+    original = load_tokenizer(side, name, homes, config, [], {})
     return len(tokenizer) if original and len(tokenizer) > len(original) else 0
 
 

@@ -5,7 +5,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from arcompare.checkpoints.adapters.loading import base_under, with_adapter
+from torch import nn
+
+from arcompare.checkpoints.adapters.in_objects import (
+    base_under,
+    innermost,
+    is_wrapper,
+    leftover_notices,
+)
+from arcompare.checkpoints.adapters.loading import with_adapters
 from arcompare.checkpoints.description import Checkpoint
 from arcompare.checkpoints.finding.sources import Source, blaming
 from arcompare.checkpoints.library_warnings import noting_changes
@@ -14,6 +22,7 @@ from arcompare.checkpoints.memory.footprints import Adapter, Weights, weigh, wei
 from arcompare.checkpoints.memory.plans import placement_for
 from arcompare.checkpoints.memory.remedies import refusal
 from arcompare.checkpoints.pretrained import load_pretrained
+from arcompare.checkpoints.repeatable import built_by_other_code, repeatably
 from arcompare.checkpoints.weights.placement import Placement
 from arcompare.checkpoints.weights.spread import SpreadLM
 from arcompare.errors import InputError
@@ -41,7 +50,7 @@ class ModelCache:
         """`pack` allows a second, faster copy of the weights on a CPU."""
         self.pack = pack
         self.bases: dict[Hashable, Base] = {}
-        self.oracles: dict[tuple[Hashable, Source | None], CausalLM] = {}
+        self.oracles: dict[tuple[Hashable, tuple[Source, ...]], CausalLM] = {}
         self.packed: PackedWeights = WeakValueDictionary()
 
     def take(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[CausalLM]:
@@ -54,7 +63,7 @@ class ModelCache:
 
     def _keep_only(self, wanted: Wanted) -> None:
         bases = {_base_key(*one) for one in wanted.values()}
-        oracles = {(_base_key(*one), one[0].adapter) for one in wanted.values()}
+        oracles = {(_base_key(*one), one[0].adapters) for one in wanted.values()}
         dropped = self.oracles.keys() - oracles
         self.bases = {key: base for key, base in self.bases.items() if key in bases}
         self.oracles = {key: oracle for key, oracle in self.oracles.items() if key in oracles}
@@ -100,15 +109,15 @@ class ModelCache:
             key,
             weights,
             placement,
-            checkpoint.adapter,
+            checkpoint.adapters,
             adapter,
             from_files,
             base_held=key in self.bases or not from_files,
-            adapter_held=(key, checkpoint.adapter) in self.oracles,
+            adapter_held=(key, checkpoint.adapters) in self.oracles,
         )
 
     def _oracle(self, checkpoint: Checkpoint, side: SideSettings, model: Model) -> CausalLM:
-        if (key := (model.base, checkpoint.adapter)) in self.oracles:
+        if (key := (model.base, checkpoint.adapters)) in self.oracles:
             return self.oracles[key]
         if model.base not in self.bases:
             with step(f"loading the {model.name}"):
@@ -126,11 +135,14 @@ def _unadapted(name: str, wanted: Wanted) -> Checkpoint:
     """Loading an adapter alters its base, so a base beside its own PeftModel would match it."""
     own = wanted[name][0]
     other = next((x.weights for key, (x, _) in wanted.items() if key != name), None)
-    if other is None or own.weights is other or not hasattr(other, "get_base_model"):
+    if not isinstance(own.weights, nn.Module) or own.weights is other or not is_wrapper(other):
         return own
-    if other.get_base_model() is own.weights:
-        return replace(own, weights=base_under(other, name))
-    if other.get_base_model() is getattr(own.weights, "get_base_model", lambda: None)():
+    assert other is not None
+    inside = set(other.modules())
+    if not is_wrapper(own.weights) and own.weights in inside:
+        with blaming(f"{name}.path"):
+            return replace(own, weights=base_under(other, own.weights, name))
+    if is_wrapper(own.weights) and innermost(own.weights) in inside:
         raise InputError(
             "both PeftModels were loaded into one base, so they are the same model now; "
             'give each side as {"path": a fresh base, "adapter": its folder}'
@@ -147,19 +159,27 @@ def _base_key(checkpoint: Checkpoint, side: SideSettings) -> Hashable:
 def _load_base(checkpoint: Checkpoint, side: SideSettings, name: str, placement: Placement) -> Base:
     model = checkpoint.weights
     notices: list[str] = []
+
+    def load(notices: list[str]) -> Any:
+        return load_pretrained(
+            checkpoint.weights, checkpoint.config, side, name, notices, placement
+        )
+
     if isinstance(model, Source):
         with blaming(f"{name}.path"), noting_changes(f"the {name}", notices):
-            model = load_pretrained(model, checkpoint.config, side, name, notices, placement)
+            model = repeatably(load, f"{name}.path", notices, built_by_other_code)
         if drops_soft_cap(model):
             model.set_attn_implementation("eager")
+    else:
+        notices += leftover_notices(model, name)
     return Base(model, placement, notices)
 
 
 def _adapted_oracle(base: Base, checkpoint: Checkpoint, name: str, cache: ModelCache) -> CausalLM:
     model, notices = base.model, [*base.notices]
-    if checkpoint.adapter:
+    if checkpoint.adapters:
         with blaming(f"{name}.adapter"), noting_changes(f"{name}.adapter", notices):
-            model = with_adapter(model, checkpoint.adapter, name, notices, checkpoint.grown_to)
+            model = with_adapters(model, checkpoint.adapters, name, notices, checkpoint.grown_to)
     kind = SpreadLM if base.placement.strategy else CausalLM
     with blaming(f"{name}.path"):  # its first passes run here
         oracle = kind(model, f"the {name}", cache.packed, cache.pack)

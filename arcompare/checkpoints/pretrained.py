@@ -1,7 +1,6 @@
 """One checkpoint through transformers, with every weight in its place."""
 
 import copy
-import re
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,19 @@ import transformers
 from arcompare.checkpoints import gguf
 from arcompare.checkpoints.finding import mlx
 from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source
+from arcompare.checkpoints.finding.unread import listing
 from arcompare.checkpoints.finding.weight_files import (
+    WEIGHT_FILES,
     fetched,
     is_pickle,
     model_files,
     read_weights,
     weight_names,
+)
+from arcompare.checkpoints.weights.accounting import (
+    idle_weights,
+    require_all_placed,
+    unknown_prefix,
 )
 from arcompare.checkpoints.weights.compact import as_stored
 from arcompare.checkpoints.weights.heads import scoring_head
@@ -27,6 +33,10 @@ from arcompare.settings.schema import SideSettings
 
 # The first that knows the architecture loads it. The later ones are then given text alone.
 AUTO_CLASSES = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
+OF_WEIGHTS = (
+    *(".safetensors", ".bin", ".pt", ".pth", ".ckpt", ".distcp", ".pkl", ".npz"),
+    *(".gguf", ".onnx", ".h5", ".msgpack", ".ot", ".tflite", ".nemo", ".engine"),
+)
 
 
 def load_pretrained(
@@ -43,15 +53,20 @@ def load_pretrained(
     else:
         files = fetched(source, model_files(source, config))
         mlx.refuse_packed(source, config, files, key)
+        if not files:
+            _require_no_other_files(source, config, key)
         model, report = _from_files(source, files, config, side, placement)
+        if prefix := unknown_prefix(model, report, key):
+            del model
+            model, report = _from_files(source, files, config, side, placement, prefix)
         if mlx.wrote(files):
             key += ", which MLX wrote,"
             notices.append(f"{key} is run by transformers; MLX may lay out or round it otherwise")
     head = scoring_head(getattr(config, "architectures", None) or (), report["unexpected_keys"])
     if head and report["missing_keys"]:
         raise InputError(f"{key} is {head}, with no output layer for tokens; give a causal LM")
-    _require_none_missing(report, key)
-    _require_none_stray(model, report, key)
+    require_all_placed(model, report, key)
+    notices += idle_weights(model, report, key)
     if head:
         notices.append(
             f"{key} is {head}; that head is left out, and its body is measured as a language model"
@@ -68,17 +83,23 @@ def skeleton(config: Any, side: SideSettings) -> Any:
 
 
 def _from_files(
-    source: Source, files: list[Path], config: Any, side: SideSettings, placement: Placement
+    source: Source,
+    files: list[Path],
+    config: Any,
+    side: SideSettings,
+    placement: Placement,
+    prefix: str = "",
 ) -> Any:
-    """The model, and transformers' report of missing and unexpected weights."""
+    """The model, and transformers' report of missing, unexpected and misshapen weights."""
     options = {"dtype": placement.dtype, "output_loading_info": True, **placement.options()}
-    if not (placement.compact or _needs_direct_reading(source, files, side)):
+    options["ignore_mismatched_sizes"] = True  # or it raises without naming them
+    if not (prefix or placement.compact or _needs_direct_reading(source, files, side)):
         options |= {"trust_remote_code": side.trust_remote_code, **source.options}
         return _auto_class(config).from_pretrained(source.place, **options)
     empty = skeleton(config, side)
     wrappers, saved = wrapper_names(empty), read_weights(files, side.trust_pickle)
     weights = {
-        key if (plain := without(wrappers, key)) in saved else plain: weight
+        key if (plain := without(wrappers, key.removeprefix(prefix))) in saved else plain: weight
         for key, weight in saved.items()
     }
     if placement.compact:
@@ -93,7 +114,7 @@ def _needs_direct_reading(source: Source, files: list[Path], side: SideSettings)
         return False
     if side.trust_pickle and is_pickle(files[0]):
         return True  # transformers does not pass weights_only=False on to every file that it reads
-    if source.file(ADAPTER_CONFIG):
+    if source.has(ADAPTER_CONFIG):
         return True  # it would apply that adapter unasked
     return any(without(WRAPPER_NAMES, key) != key for key in weight_names(files))
 
@@ -107,23 +128,12 @@ def _auto_class(config: Any) -> Any:
     return transformers.AutoModelForCausalLM  # which says what is wrong
 
 
-def _require_none_missing(report: dict[str, Any], key: str) -> None:
-    if missing := sorted(report["missing_keys"]):
+def _require_no_other_files(source: Source, config: Any, key: str) -> None:
+    """With none, transformers says what it looked for. A model's own code may read any file."""
+    found = [name for name in source.sizes or () if name.endswith(OF_WEIGHTS)]
+    if found and not getattr(config, "auto_map", None):
+        gguf_advice = "; give a GGUF file by its name" * any(x.endswith(".gguf") for x in found)
         raise InputError(
-            f"{key} lacks {len(missing)} of its weights, such as {missing[0]}; "
-            "they would be filled at random"
+            f"{key}: {source} holds {listing(found)}, but weights are read only from "
+            f"{', '.join(WEIGHT_FILES)}{gguf_advice}"
         )
-
-
-def _require_none_stray(model: Any, report: dict[str, Any], key: str) -> None:
-    # Other heads may lie unused. An adapter, a scale, a bias or a whole block may not.
-    linear = {path for path, layer in model.named_modules() if isinstance(layer, torch.nn.Linear)}
-    stacks = {path for path, layer in model.named_modules() if type(layer) is torch.nn.ModuleList}
-    for weight in sorted(report["unexpected_keys"]):
-        block = re.fullmatch(r"(.*?)\.(\d+)\..*", weight)
-        surplus = (
-            block and block[1] in stacks and int(block[2]) >= len(model.get_submodule(block[1]))
-        )
-        draft_head = getattr(model.config, "num_nextn_predict_layers", 0)
-        if "lora_" in weight or weight.rpartition(".")[0] in linear or (surplus and not draft_head):
-            raise InputError(f"{key} holds weights that would be ignored, such as {weight}")

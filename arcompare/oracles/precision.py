@@ -1,5 +1,6 @@
 """Arithmetic as a model's dtype says, whatever shortcuts the caller has switched on."""
 
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -32,6 +33,23 @@ def full_precision(device_types: Iterable[str] = ("cpu",)) -> Iterator[None]:
             _whole_float32_before_2_9(undo)
         _wide_sums(undo)
         yield
+
+
+@contextmanager
+def refusing_autocast() -> Iterator[None]:
+    """Code that this thread runs meanwhile cannot switch autocast on, however deep it lies."""
+    switch: Any = torch.set_autocast_enabled
+    thread = threading.get_ident()
+
+    def only_off(*given: Any) -> None:
+        *device, enabled = given
+        switch(*device, enabled and threading.get_ident() != thread)
+
+    torch.set_autocast_enabled = only_off  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        torch.set_autocast_enabled = switch
 
 
 def _whole_float32(undo: ExitStack) -> None:

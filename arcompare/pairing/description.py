@@ -5,7 +5,6 @@ from importlib import metadata
 from typing import Any
 
 from arcompare.checkpoints.finding.locations import portable
-from arcompare.checkpoints.finding.sources import Source
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
 from arcompare.pairing.loaded import Loaded
@@ -59,11 +58,7 @@ def _commits(loaded: Loaded) -> dict[str, str]:
         f"{side.role}.{part}.commit": commit
         for side in loaded.plan.sides
         if side.weights
-        for part, source in (
-            ("path", side.checkpoint.weights),
-            ("adapter", side.checkpoint.adapter),
-        )
-        if isinstance(source, Source) and (commit := source.commit)
+        for part, commit in side.checkpoint.commits.items()
     }
 
 

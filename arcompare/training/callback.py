@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import TrainerCallback
 
-from arcompare.errors import InputError, RunError
+from arcompare.errors import InputError, first_line
 from arcompare.runs.result import Result
 from arcompare.settings.schema import SideSettings, make_settings
 from arcompare.system.memory import return_freed_memory
+from arcompare.system.randomness import keeping_random_state
 from arcompare.training import summary, trainers
-from arcompare.training.borrowing import keeping_random_state
 from arcompare.training.looks import Look, look_at, share_of_delta, to_log
 from arcompare.training.monitor import Monitor
 from arcompare.training.reference import Known, find_reference
@@ -125,11 +125,10 @@ class DriftCallback(TrainerCallback):
         trainer, self._trainer, self._monitor = self._trainer, None, None
         if trainer and self.history and state.is_world_process_zero:
             with self._aside(trainer):
-                print(self.table())
-                try:
+                with _reporting(f"print the {self.name}"):
+                    summary.show(self.table())
+                with _reporting(f"write to {args.output_dir}"):
                     summary.save(self.history, self._settings.max_tv, _output(args), self.name)
-                except OSError as error:  # the caller has yet to save the model
-                    log.warning(f"cannot write to {args.output_dir}: {error.strerror}")
 
     def _begin(self, trainer: Any, known: Known | None) -> tuple[Path, Known]:
         settings = self._settings
@@ -162,7 +161,8 @@ class DriftCallback(TrainerCallback):
             look, stop = trainers.on_first_process(trainer, partial(self._measure, step, delta))
             if look:
                 self.history.append(look)
-                trainers.log_figures(trainer, to_log(look, self.name))
+                with _reporting(f"log the {self.name} at step {step}"):
+                    trainers.log_figures(trainer, to_log(look, self.name))
         control.should_training_stop |= stop
 
     def _measure(self, step: int, delta: float) -> tuple[Look | None, bool]:
@@ -172,10 +172,10 @@ class DriftCallback(TrainerCallback):
         try:
             if not (result := self._monitor.compare(delta)):
                 return None, False
-        except (InputError, RunError) as error:
+        except Exception as error:  # of whatever kind, it must not cost the user their training
             gated = bool(self._settings.max_tv or self._settings.max_shift)
             outcome = "stops, since the gate cannot be checked" if gated else "goes on"
-            log.warning(f"no {self.name} at step {step}: {error}; training {outcome}")
+            log.warning(f"no {self.name} at step {step}: {first_line(error)}; training {outcome}")
             return None, gated
         self.result = result
         if stop := result.gate == "failed":
@@ -186,7 +186,7 @@ class DriftCallback(TrainerCallback):
     def _aside(self, trainer: Any) -> Iterator[None]:
         """For work that must leave no mark on the training."""
         began = time.monotonic()
-        with keeping_random_state(trainer.model):
+        with keeping_random_state(weight.device for weight in trainer.model.parameters()):
             yield
         self.seconds += time.monotonic() - began
 
@@ -199,6 +199,15 @@ class DriftCallback(TrainerCallback):
         if not self.history:
             raise InputError("the callback has not looked at a model yet; train first")
         return self.history
+
+
+@contextmanager
+def _reporting(action: str) -> Iterator[None]:
+    """No report can end training, whose caller has yet to save the model."""
+    try:
+        yield
+    except Exception as error:
+        log.warning(f"cannot {action}: {getattr(error, 'strerror', None) or first_line(error)}")
 
 
 def _output(args: Any) -> Path:

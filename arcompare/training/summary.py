@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from arcompare.system.files import replace_file
 from arcompare.training.looks import Look
 
 MOST_MARKED = 40  # looks; more would hide the line under their markers
+IN_ASCII = str.maketrans({"≥": ">=", "≤": "<=", "±": "+-", "–": "-", "−": "-"})
 
 
 def table(looks: Sequence[Look], delta: float) -> str:
@@ -35,6 +37,15 @@ def table(looks: Sequence[Look], delta: float) -> str:
     if floor := max(look["rounding_floor"] or 0 for look in looks):
         lines.append(wording.rounding_remark(floor))
     return "\n".join(lines)
+
+
+def show(text: str) -> None:
+    """In ASCII, where the stream's encoding lacks a character."""
+    try:
+        text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+    except UnicodeEncodeError:
+        text = text.translate(IN_ASCII).encode("ascii", "replace").decode()
+    print(text, flush=True)
 
 
 def _cells(look: Look) -> dict[str, str]:

@@ -68,5 +68,7 @@ def on_first_process(trainer: Any, work: Callable[[], T]) -> T:
 def log_figures(trainer: Any, figures: Mapping[str, float]) -> None:
     """Past any subclass's `log`: TRL's would flush its own running means into this entry."""
     due = trainer.control.should_log  # any entry clears this, and the step's loss would be lost
-    Trainer.log(trainer, dict(figures))
-    trainer.control.should_log = due
+    try:
+        Trainer.log(trainer, dict(figures))
+    finally:
+        trainer.control.should_log = due

@@ -1,9 +1,11 @@
 import shutil
+from copy import copy
 
 import pytest
 import torch
-from transformers import AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
+from arcompare import InputError
 from arcompare.checkpoints.description import inspect_checkpoint
 from arcompare.checkpoints.memory.plans import plan
 from arcompare.settings.schema import SideSettings
@@ -46,3 +48,14 @@ def test_the_plan_is_what_loading_comes_to(folders, dtype, runs_in):
     want = runs_in, "cpu", sum(weight.nbytes for weight in model.parameters())
     for side in ({"path": str(folders[0]), "dtype": dtype, "device": "cpu"}, {"path": model}):
         assert plan(described(**side), SideSettings(**side), "reference") == want
+
+
+def test_a_loaded_encoder_decoder_is_refused_and_its_decoder_alone_is_not():
+    sizes = {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8}
+    config = AutoConfig.for_model("bart", vocab_size=8, d_model=16, **sizes)
+    whole, mislabelled, tuned = (AutoModelForSeq2SeqLM.from_config(copy(config)) for _ in range(3))
+    mislabelled.config.is_encoder_decoder = False
+    for model in (whole, mislabelled, train(tuned, lora())):
+        with pytest.raises(InputError, match="the reference is an encoder-decoder model"):
+            described(path=model)
+    assert described(path=AutoModelForCausalLM.from_config(config)).context == 1024

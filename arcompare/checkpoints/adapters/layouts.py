@@ -42,6 +42,12 @@ class Layout:
                 return ".".join([*matches, *rest])
         return None
 
+    def begins(self, name: str) -> bool:
+        """Whether this weight's path starts at the top of the model."""
+        parts = name.split(".")
+        whole = (".".join(parts[:depth]) in self.paths for depth in range(1, len(parts)))
+        return any(x and part not in CONTAINERS for x, part in zip(whole, parts, strict=False))
+
     def place(self, name: str) -> str | None:
         """As `find`, but None only for a tower that the model lacks and text never reaches."""
         plain = without(self.wrappers, name)
@@ -55,17 +61,35 @@ def fitted(saved: dict[str, Tensor], config: Any, base: nn.Module) -> dict[str, 
     """An adapter's weights under the base's names. Where those differ, `config` is aimed anew."""
     layout = Layout(base)
     weights, moves = {}, {}
+    prefix = _prefix(saved, layout)
     for key, weight in saved.items():
         plain = without(layout.wrappers, key)
+        if prefix != PEFT_PREFIX:
+            plain = PEFT_PREFIX + plain.removeprefix(prefix)
         if not plain.startswith(PEFT_PREFIX):
             weights[plain] = weight
         elif new := layout.place(plain.removeprefix(PEFT_PREFIX)):
             weights[PEFT_PREFIX + new] = weight
-            moves[key.partition("base_model.")[2].removeprefix("model.")] = new
+            moves[(key.partition("base_model.")[2] or key).removeprefix("model.")] = new
     if weights.keys() != saved.keys() and not config.is_prompt_learning:
         _aim_at_tuned_layers(config, moves, layout)
         _aim_at_whole_layers(config, layout)
     return weights
+
+
+def _prefix(saved: Iterable[str], layout: Layout) -> str:
+    """What comes before the layers' paths: PEFT's own, unless another fits where that does not."""
+    keys = [without(layout.wrappers, key) for key in saved]
+    usual = [key.removeprefix(PEFT_PREFIX) for key in keys if key.startswith(PEFT_PREFIX)]
+    if any(layout.find(name) or _NOT_TEXT.match(name) for name in usual):
+        return PEFT_PREFIX
+    parts = keys[0].split(".") if keys else []
+    for depth in range(len(parts)):
+        prefix = "".join(f"{part}." for part in parts[:depth])
+        # The top layer by its very name, since a tower's inner layers may be named as the text's.
+        if all(key.startswith(prefix) and layout.begins(key.removeprefix(prefix)) for key in keys):
+            return prefix
+    return PEFT_PREFIX
 
 
 def _aim_at_tuned_layers(config: Any, moves: dict[str, str], layout: Layout) -> None:

@@ -1,85 +1,133 @@
 """PEFT adapters. The base is never altered, and its weights are shared wherever that is exact."""
 
-import copy
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from arcompare.checkpoints.adapters import added_tokens
+from arcompare.checkpoints.adapters.in_objects import merged
+from arcompare.checkpoints.adapters.kinds import (
+    loads_alike,
+    only_adds,
+    read_config,
+    shares_base,
+)
 from arcompare.checkpoints.adapters.layouts import fitted
 from arcompare.checkpoints.finding.sources import Source
+from arcompare.checkpoints.finding.unread import listing
+from arcompare.checkpoints.finding.weight_files import ADAPTER_FILES, adapter_files, fetched
+from arcompare.checkpoints.repeatable import repeatably
 from arcompare.checkpoints.weights.heads import scoring_head
 from arcompare.errors import InputError
-from arcompare.oracles.lm.twins import sharing_weights
+from arcompare.oracles.lm.stand_ins import checked_twin
 
-# Other initialisations, such as PiSSA, OLoRA and LoftQ, rewrite the base when they are loaded.
-HARMLESS_INITS = (True, False, "gaussian", "eva", "orthogonal")
 SCORING_TASKS = ("SEQ_CLS", "TOKEN_CLS", "QUESTION_ANS")
 
 
-def with_adapter(base: Any, adapter: Source, name: str, notices: list[str], tokens: int = 0) -> Any:
-    """`tokens` is the size of the adapter's tokenizer, if it added to the base's."""
+class Saved(NamedTuple):
+    """An adapter under the names of one base."""
+
+    config: Any
+    weights: dict[str, Tensor]
+    folder: str | None  # from which PEFT can read it, if the names are as it was saved
+
+
+def with_adapters(
+    base: Any, adapters: Sequence[Source], name: str, notices: list[str], tokens: int = 0
+) -> Any:
+    """Each on top of those before it. `tokens` is the size of their tokenizer, if it has grown."""
+    read: list[Saved] = []
+
+    def doubt(_: Any, has_drawn: bool) -> bool:
+        return has_drawn and not all(loads_alike(saved.config) for saved in read)
+
+    load = partial(_stacked, base, adapters, name, tokens, read)
+    return repeatably(load, f"{name}.adapter", notices, doubt)
+
+
+def _stacked(
+    model: Any,
+    adapters: Sequence[Source],
+    name: str,
+    tokens: int,
+    read: list[Saved],
+    notices: list[str],
+) -> Any:
+    """Plain LoRAs are summed, on the base's own weights. Any other goes on a merged copy."""
+    summed_on = None  # the model without the plain LoRAs that are on it now, if that is all
+    for number, adapter in enumerate(adapters, 1):
+        size = tokens if number == len(adapters) else 0
+        if summed_on is not None:
+            saved = _read(adapter, summed_on, name)
+            if saved.weights and _can_be_summed(saved, summed_on, size):
+                _add(model, saved, name)
+                continue
+        if getattr(model, "peft_config", None):
+            model = merged(model, name)
+        read.append(saved := _read(adapter, model, name))
+        if not saved.weights and not saved.folder:
+            notices.append(f"{name}.adapter tunes no layer that text passes through")
+            continue
+        summed_on = model if _can_be_summed(saved, model, size) else None
+        model = _applied(model, saved, name, notices, size)
+    return model
+
+
+def _read(adapter: Source, base: Any, name: str) -> Saved:
     import peft
 
-    config = peft.PeftConfig.from_pretrained(adapter.place, **adapter.options)
+    if not (files := fetched(adapter, adapter_files(adapter))):
+        raise InputError(
+            f"{name}.adapter: {adapter} has neither {' nor '.join(ADAPTER_FILES)}, "
+            f"only {listing(list(adapter.sizes or ['its config']))}"
+        )
+    config, folder = read_config(adapter), str(files[0].parent)
     config.inference_mode = True
-    as_saved = peft.load_peft_weights(adapter.place, device="cpu", **adapter.options)
-    saved = fitted(as_saved, config, base)
-    if config.task_type in SCORING_TASKS and (head := scoring_head([], saved)):
+    as_saved = peft.load_peft_weights(folder, device="cpu")
+    weights = fitted(as_saved, config, base)
+    if config.task_type in SCORING_TASKS and (head := scoring_head([], weights)):
         raise InputError(f"{name}.adapter makes {head}; give the adapter of a causal LM")
-    if as_saved and not saved:
-        notices.append(f"{name}.adapter tunes no layer that text passes through")
-        return base
+    return Saved(config, weights, folder if weights.keys() == as_saved.keys() else None)
 
-    rows = added_tokens.rows_trained(base, saved, config, tokens)
-    added = rows - added_tokens.rows(base)
-    shares = not added and shares_base(config, saved)
-    model = sharing_weights(base) if shares else copy.deepcopy(base)
+
+def _can_be_summed(saved: Saved, base: Any, tokens: int) -> bool:
+    return only_adds(saved.config, saved.weights) and not _added_rows(saved, base, tokens)
+
+
+def _added_rows(saved: Saved, base: Any, tokens: int) -> int:
+    rows = added_tokens.rows_trained(base, saved.weights, saved.config, tokens)
+    return rows - added_tokens.rows(base)
+
+
+def _applied(base: Any, saved: Saved, name: str, notices: list[str], tokens: int) -> Any:
+    import peft
+
+    added = _added_rows(saved, base, tokens)
+    shares = not added and shares_base(saved.config, saved.weights)
+    model = checked_twin(base, f"the {name}", shares)
     if added:
-        added_tokens.resize(model, rows)
-    if added > 0 and not added_tokens.holds_new_rows(base, saved):
+        added_tokens.resize(model, added_tokens.rows(base) + added)
+    if added > 0 and not added_tokens.holds_new_rows(base, saved.weights):
         notices.append(
             f"{name}.adapter adds {added} tokens, but does not hold both embedding tables whole; "
             "any row that it lacks is the mean of the others, as after resize_token_embeddings"
         )
-
     _disarm_saving_hooks(model)
-    model = peft.get_peft_model(model, config)
-    if saved.keys() == as_saved.keys():
-        report = model.load_adapter(adapter.place, "default", **adapter.options)
-    else:
-        report = _load_renamed(model, saved)
-    _require_whole(report, saved, name)
+    model = peft.get_peft_model(model, saved.config)
+    _load(model, saved, "default", name)
     return model
 
 
-def base_under(adapted: Any, name: str) -> Any:
-    """The base of a loaded PeftModel. PEFT has put the adapter into the base's own object."""
-    if all(config.is_prompt_learning for config in adapted.peft_config.values()):
-        return adapted.get_base_model()
-    if not all(map(_leaves_base_alone, adapted.peft_config.values())) or any(
-        getattr(module, "merged", False) for module in adapted.modules()
-    ):
-        raise InputError(
-            f"the {name} was altered when the other side's adapter was loaded into it, and "
-            "disabling the adapter would not undo that; load the base again, or give its path"
-        )
-    twin = sharing_weights(adapted)
-    twin.base_model.disable_adapter_layers()
-    return twin.get_base_model()
-
-
-def shares_base(config: Any, weight_names: Iterable[str]) -> bool:
-    return _leaves_base_alone(config) and all(".lora_" in name for name in weight_names)
-
-
-def rewrites_base(config: Any) -> bool:
-    return getattr(config, "init_lora_weights", True) not in HARMLESS_INITS
+def _add(model: Any, saved: Saved, name: str) -> None:
+    labels = [*model.peft_config, f"stacked_{len(model.peft_config)}_"]
+    model.add_adapter(labels[-1], saved.config)
+    _load(model, saved, labels[-1], name)
+    model.base_model.set_adapter(labels)
 
 
 def _disarm_saving_hooks(model: Any) -> None:
@@ -89,11 +137,13 @@ def _disarm_saving_hooks(model: Any) -> None:
             module._save_to_state_dict = partial(nn.Module._save_to_state_dict, module)
 
 
-def _load_renamed(model: Any, weights: dict[str, Tensor]) -> Any:
+def _load(model: Any, saved: Saved, label: str, name: str) -> None:
     """Through a file, since only PEFT's own loader knows which missing weights matter."""
-    with TemporaryDirectory() as folder:
-        torch.save(weights, Path(folder, "adapter_model.bin"))
-        return model.load_adapter(folder, "default")
+    with TemporaryDirectory() as scratch:
+        if not saved.folder:
+            torch.save(saved.weights, Path(scratch, "adapter_model.bin"))
+        report = model.load_adapter(saved.folder or scratch, label)
+    _require_whole(report, saved.weights, name)
 
 
 def _require_whole(report: Any, saved: dict[str, Tensor], name: str) -> None:
@@ -111,7 +161,3 @@ def _is_second_copy(key: str, saved: dict[str, Tensor], placed: list[Tensor]) ->
     """After a resize, PEFT saves the trained embeddings twice, once under a name it never loads."""
     wrapped = any(part in key for part in (".modules_to_save.", ".token_adapter."))
     return wrapped and key in saved and any(torch.equal(saved[key], other) for other in placed)
-
-
-def _leaves_base_alone(config: Any) -> bool:
-    return config.peft_type == "LORA" and config.bias == "none" and not rewrites_base(config)

@@ -19,7 +19,7 @@ def refuse_adapter(source: Source, key: str) -> None:
     settings = json.loads(file.read_bytes()) if file else {}
     if "peft_type" in settings:
         return
-    if ADAPTER_SETTINGS & set(settings) or any(map(source.file, ADAPTER_FILES)):
+    if ADAPTER_SETTINGS & set(settings) or any(map(source.has, ADAPTER_FILES)):
         raise InputError(
             f"{key} is an MLX adapter, which PEFT cannot read; merge it into its base with "
             "`mlx_lm.fuse`, dequantised, and give the merged folder as the path"
@@ -28,7 +28,7 @@ def refuse_adapter(source: Source, key: str) -> None:
 
 def refuse_packed(source: Source, config: Any, files: list[Path], key: str) -> None:
     """transformers can read MLX's weights only where they are plain tensors in safetensors."""
-    if not files and Path(source.place, "weights.npz").is_file():
+    if not files and source.on_disk("weights.npz"):
         raise InputError(f"{key} is an MLX model in weights.npz; give the model it was made from")
     scheme = getattr(config, "quantization_config", None)
     if scheme and "quant_method" in dict(scheme):

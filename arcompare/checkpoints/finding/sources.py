@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from http import HTTPStatus
 from pathlib import Path
 
@@ -39,10 +40,32 @@ class Source:
 
     @property
     def commit(self) -> str | None:
-        """For a hub repository, the snapshot in use."""
+        """For a hub repository, the snapshot in use, once its config has been read."""
         names = (self.gguf_file,) if self.gguf_file else (ADAPTER_CONFIG, "config.json")
-        files = () if self.is_local else filter(None, map(self.file, names))
+        files = () if self.is_local else filter(None, map(self.on_disk, names))
         return next((file.parts[file.parts.index("snapshots") + 1] for file in files), None)
+
+    @cached_property
+    def sizes(self) -> dict[str, int] | None:
+        """Of its files by name, without those in folders below. None if the hub gives no list."""
+        if self.is_local:
+            files = Path(self.place, self.inside("")).iterdir()
+            return {file.name: file.stat().st_size for file in sorted(files) if file.is_file()}
+        try:
+            tree = huggingface_hub.list_repo_tree(
+                self.place, self.subfolder, revision=self.revision
+            )
+            listed = [entry for entry in tree if isinstance(entry, huggingface_hub.RepoFile)]
+        except Exception:  # offline, or a mirror that serves only files; those are still asked for
+            return None
+        return {Path(entry.path).name: entry.size for entry in listed}
+
+    def listed(self, name: str) -> Path | None:
+        """As `file`, for one that is seldom there."""
+        return self.file(name) if self.sizes is None or name in self.sizes else None
+
+    def __str__(self) -> str:
+        return f"{self.place}/{self.subfolder}" if self.subfolder else self.place
 
     def file(self, name: str) -> Path | None:
         """None if there is no such file. If the hub cannot say, its error is raised."""
@@ -93,7 +116,7 @@ class Source:
         return look_up(self.place, self.inside(name), revision=self.revision)
 
 
-def _says_absent(error: Exception) -> bool:
+def _says_absent(error: BaseException) -> bool:
     """The hub's client reports any failure as a missing entry. Some mirrors send a bare 404."""
     if type(error) is huggingface_hub.errors.LocalEntryNotFoundError:
         if huggingface_hub.is_offline_mode():  # the cache is then all that there is
@@ -105,12 +128,20 @@ def _says_absent(error: Exception) -> bool:
 
 
 def find_source(
-    path: str, key: str, revision: str | None = None, gguf_file: str | None = None
+    path: str,
+    key: str,
+    revision: str | None = None,
+    gguf_file: str | None = None,
+    subfolder: str | None = None,
 ) -> Source:
-    place = locate(path, key)
+    place, subfolder = locate(path, key), (subfolder or "").strip("/") or None
+    if subfolder and isinstance(place, Path) and not (place / subfolder).is_dir():
+        raise InputError(f"{key}: {path} has no subfolder {subfolder}")
+    if subfolder and gguf_file:
+        gguf_file, subfolder = f"{subfolder}/{gguf_file}", None
     if isinstance(place, str):
         _require_within_reach(place, key)
-        return Source(place, revision, gguf_file)
+        return Source(place, revision, gguf_file, subfolder)
     if revision:
         raise InputError(f"{key}: revision applies to a hub id, but {path} is on this disk")
     if place.is_file():
@@ -121,7 +152,7 @@ def find_source(
                 raise InputError(f"{key}: {path} is not a GGUF file; {advice}")
         place, gguf_file = place.parent, place.name
     # In full, since transformers would prefer a file of that name in the working directory.
-    return Source(str(place), None, gguf_file and str(place / gguf_file))
+    return Source(str(place), None, gguf_file and str(place / gguf_file), subfolder)
 
 
 def _require_within_reach(repository: str, key: str) -> None:
@@ -159,6 +190,15 @@ def _cause(error: Exception, side: str) -> str:
     ):
         if isinstance(error, kind) or isinstance(error.__cause__, kind):
             return cause
+    for link in _chain(error):
+        if isinstance(link, hub.HfHubHTTPError) and not _says_absent(link):
+            status = link.response
+            return f"the hub answered {status.status_code} {status.reason_phrase} for {status.url}"
+    if isinstance(error, hub.LocalEntryNotFoundError) and error.__cause__:
+        return (
+            f"the hub is out of reach ({first_line(error.__cause__)}); with HF_HUB_OFFLINE=1, "
+            "what has been downloaded is taken for the whole repository"
+        )
     if out_of_memory(error):
         remedies = f"{side}.dtype=bfloat16, {side}.device_map=auto, or a recording of one side"
         return f"memory ran out; try {remedies} ({first_line(error)})"
@@ -167,3 +207,9 @@ def _cause(error: Exception, side: str) -> str:
     if "weights_only" in str(error):
         return f"its pickled weights would run code; if you trust it, set {side}.trust_pickle=true"
     return first_line(error)
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    while error:
+        yield error
+        error = error.__cause__

@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import torch
 from transformers import PreTrainedModel
+from transformers.quantizers import AutoHfQuantizer
 
-from arcompare.checkpoints.adapters.loading import rewrites_base, shares_base
+from arcompare.checkpoints.adapters.kinds import only_adds, read_config, rewrites_base, shares_base
 from arcompare.checkpoints.description import Checkpoint
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.finding.weight_files import adapter_files, model_files
@@ -100,18 +100,20 @@ def weigh(checkpoint: Checkpoint, side: SideSettings) -> Weights:
 
 
 def weigh_adapter(checkpoint: Checkpoint) -> Adapter:
-    if source := checkpoint.adapter:
-        import peft
-
-        with suppress(Exception):
-            config = peft.PeftConfig.from_pretrained(source.place, **source.options)
-            tensors = list_weights(source, adapter_files(source), torch.float32)
-            shares = shares_base(config, [x.name for x in tensors if x.name])
-            return Adapter(
-                nbytes=4 * sum(tensor.shape.numel() for tensor in tensors),
-                copies_base=not shares or checkpoint.grown_to > 0,
-                rewrites_base=rewrites_base(config),
-            )
+    """All of its adapters together."""
+    if not checkpoint.adapters:
+        return Adapter()
+    with suppress(Exception):
+        configs = [read_config(source) for source in checkpoint.adapters]
+        lists = [list_weights(x, adapter_files(x), torch.float32) for x in checkpoint.adapters]
+        names = [tensor.name for tensors in lists for tensor in tensors if tensor.name]
+        shares = all(shares_base(config, names) for config in configs)
+        merged = len(configs) > 1 and not all(only_adds(config, names) for config in configs)
+        return Adapter(
+            nbytes=4 * sum(tensor.shape.numel() for tensors in lists for tensor in tensors),
+            copies_base=merged or not shares or checkpoint.grown_to > 0,
+            rewrites_base=merged or any(map(rewrites_base, configs)),
+        )
     return Adapter()
 
 
@@ -121,7 +123,7 @@ def _weigh_files(source: Source, config: Any, side: SideSettings) -> Weights:
     own = stated or next(x.dtype for x in tensors if x.dtype in FLOATS.values())
     holders = config, config.get_text_config()
     scheme = next(filter(None, (getattr(x, "quantization_config", None) for x in holders)), None)
-    if scheme and not _will_be_dequantised(scheme.get("quant_method")):
+    if scheme and not _will_be_dequantised(scheme):
         return Weights(tensors, own, plain=False)
     empty = skeleton(config, side)
     count = sum(weight.numel() for weight in empty.parameters())
@@ -134,8 +136,13 @@ def _weigh_files(source: Source, config: Any, side: SideSettings) -> Weights:
     return Weights(tensors, own, used, plain=usual_loader)
 
 
-def _will_be_dequantised(method: str | None) -> bool:
-    """transformers unpacks these formats where it has no kernels for them."""
-    if method == "fp8":
-        return not torch.cuda.is_available() or torch.cuda.get_device_capability() < (8, 9)
-    return method == "mxfp4" and not find_spec("kernels")
+def _will_be_dequantised(scheme: dict[str, Any]) -> bool:
+    """transformers unpacks some formats where it has no kernels for them. Its quantizer knows."""
+    try:
+        quantizer = AutoHfQuantizer.from_config(dict(scheme), pre_quantized=True)
+        if not hasattr(quantizer.quantization_config, "dequantize"):
+            return False
+        quantizer.validate_environment(device_map=None, weights_only=True)
+    except (ImportError, RuntimeError, ValueError):  # loading will say so
+        return False
+    return bool(quantizer.quantization_config.dequantize)

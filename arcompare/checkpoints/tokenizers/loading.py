@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,12 @@ from arcompare.errors import InputError
 from arcompare.settings.schema import SideSettings
 
 TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "vocab.json")
+_VOCABULARY = re.compile(r"tekken.*\.json|vocab\.txt|.*\.(model(\.v\w+)?|spm|tiktoken)")
+OPTIONAL_FILES = (
+    *TOKENIZER_FILES[:2],
+    *("chat_template.jinja", "special_tokens_map.json", "added_tokens.json"),
+)
+PROCESSOR_FILES = ("processor_config.json", "chat_template.json")
 SELF_DESCRIBING = ("config.json", "tokenizer_config.json", "tokenizer.json")
 WEIGHTS = (".safetensors", ".bin", ".pt", ".pth", ".gguf", ".onnx", ".index.json")
 READ_APART = ("config.json", "generation_config.json")
@@ -24,7 +31,7 @@ LARGEST = 2**27  # bytes, of a tokenizer's file
 def load_tokenizer(
     side: SideSettings,
     name: str,
-    places: list[Source | None],
+    places: list[Source],
     config: Any,
     notices: list[str],
     loaded: dict[Hashable, Any],
@@ -34,32 +41,48 @@ def load_tokenizer(
         return side.tokenizer
     if side.tokenizer:
         places = [find_source(side.tokenizer, f"{name}.tokenizer")]
-    for source in filter(None, places):
+    for source in places:
         if source.gguf_file:
             return gguf.read_tokenizer(source, name, notices)
-        if _has_tokenizer(source):
+        if has_tokenizer(source):
             # A bare tokenizer.model does not say which class reads it. The model's config does.
             bare = not any(map(source.file, SELF_DESCRIBING))
             key = name if bare or side.trust_remote_code else _makings(source)
             if key not in loaded:
-                loaded[key] = AutoTokenizer.from_pretrained(
-                    source.place,
-                    config=config if bare else None,
-                    trust_remote_code=side.trust_remote_code,
-                    **source.options,
-                )
+                loaded[key] = _read(source, config if bare else None, side)
             return loaded[key]
     if side.tokenizer:
         raise InputError(f"{name}.tokenizer: {side.tokenizer} holds no tokenizer")
     return None
 
 
-def _has_tokenizer(source: Source) -> bool:
+def has_tokenizer(source: Source) -> bool:
     """Without this check, transformers makes up an empty tokenizer for a folder that has none."""
-    try:
-        return any(map(source.file, TOKENIZER_FILES))
-    except (OSError, ValueError):  # a loaded model's origin may be gone
-        return False
+    usual = any(map(source.has, TOKENIZER_FILES))
+    return usual or any(map(_VOCABULARY.fullmatch, source.sizes or ()))
+
+
+def _read(source: Source, config: Any, side: SideSettings) -> Any:
+    for name in OPTIONAL_FILES:  # transformers would take a failure of the hub for their absence
+        if source.sizes and not source.on_disk(name):
+            source.listed(name)
+    options = {"config": config, "trust_remote_code": side.trust_remote_code, **source.options}
+    place = source.place
+    if source.is_local:  # transformers looks for some files only at the top
+        place, _ = str(source), options.pop("subfolder", None)
+    tokenizer = AutoTokenizer.from_pretrained(place, **options)
+    if not tokenizer.chat_template and (template := _template_of_processor(source)):
+        tokenizer.chat_template = template
+    return tokenizer
+
+
+def _template_of_processor(source: Source) -> Any:
+    """Where a processor would find one, and a tokenizer does not look."""
+    for name in PROCESSOR_FILES:
+        file = source.listed(name) if source.sizes else source.on_disk(name)
+        if file and (template := json.loads(file.read_bytes()).get("chat_template")):
+            return template
+    return None
 
 
 def _makings(source: Source) -> Hashable:
@@ -67,7 +90,7 @@ def _makings(source: Source) -> Hashable:
 
     It consults the model's config and many optional files, so all but the weights count.
     """
-    folder = Path(source.place)
+    folder = Path(str(source))
     if not (folder / "tokenizer.json").is_file():
         return source
     try:

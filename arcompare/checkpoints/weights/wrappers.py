@@ -1,11 +1,12 @@
 """What torch.compile and data parallelism put around a model, and into its weights' names."""
 
 import copy
-import inspect
 from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
+
+from arcompare.oracles.lm.twins import stand_in
 
 WRAPPER_NAMES = frozenset(
     {"_orig_mod", "module", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
@@ -50,20 +51,21 @@ def _wrapped_by(module: nn.Module) -> nn.Module | None:
 
 def _rebuilt(module: nn.Module, children: dict[str, Any]) -> nn.Module:
     """The module over these children, and not compiled in place. Itself, if it is so already."""
-    forward = vars(module).get("forward")
-    if forward is not None and not _is_compiled_method(forward, module):
-        return module  # a patched forward pass is bound to this very object
-    compiled = forward is not None or module._compiled_call_impl is not None
+    compiled_forward = _is_compiled_method(vars(module).get("forward"), module)
+    compiled = compiled_forward or module._compiled_call_impl is not None
     if not compiled and children == module._modules:
         return module
     twin = copy.copy(module)  # which drops the work of `module.compile()`
-    vars(twin).pop("forward", None)
+    if compiled_forward:
+        del twin.forward
     twin._modules = children
+    stand_in(twin, module)
     return twin
 
 
 def _is_compiled_method(forward: Any, module: nn.Module) -> bool:
     """Whether `forward` came from `module.forward = torch.compile(module.forward)`."""
-    original = inspect.unwrap(forward, stop=inspect.ismethod)
-    own = type(module).forward.__get__(module)
-    return hasattr(forward, "_torchdynamo_orig_callable") and bool(original == own)
+    compiled = getattr(forward, "_torchdynamo_orig_callable", None)
+    wrapped = getattr(forward, "__wrapped__", None)
+    # A wrapper around the compiled method has copied its attributes.
+    return compiled is wrapped and bool(compiled == type(module).forward.__get__(module))

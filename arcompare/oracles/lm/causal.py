@@ -1,31 +1,33 @@
 """A causal LM as a decoder, on the fastest path that agrees with plain uncached passes."""
 
+import copy
 import hashlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from arcompare.errors import InputError
-from arcompare.oracles.lm import teacher_forcing
 from arcompare.oracles.lm.network import Network
 from arcompare.oracles.lm.onednn import PackedWeights
+from arcompare.oracles.lm.patches import is_foreign
 from arcompare.oracles.lm.paths import Paths
 from arcompare.oracles.lm.probe import SIGNED, Decoding
 from arcompare.oracles.lm.shared.store import TOKENS_PER_PASS
 from arcompare.oracles.lm.traits import drops_soft_cap
 from arcompare.oracles.precision import HALF
 from arcompare.oracles.protocols import Decoder, Piece, digest
-from arcompare.oracles.walk import PAD, Cursor, Ids, Ints
+from arcompare.oracles.walk import Cursor, Ids, Ints
 
 PIECE_FLOATS = 2**25  # in one of the tables that `teacher_forced` yields
 
 
 class CausalLM(Decoder):
     """The softmax of the model's own logits, at its own width. No generation defaults apply."""
+
+    raw = False  # whether it gives logits in place of log-probabilities
 
     def __init__(
         self, model: Any, name: str, packed: PackedWeights | None = None, pack: bool = True
@@ -43,6 +45,11 @@ class CausalLM(Decoder):
                 f"{name} was loaded with SDPA, which leaves out its attention's soft cap, and is "
                 'measured so; load it with attn_implementation="eager" to have the cap'
             )
+        if own := [x for x in self.network.modules if x.training and is_foreign(type(x).train)]:
+            self.notices.append(
+                f"{name} is in train mode, and its {type(own[0]).__name__} has a train() of its "
+                "own, which is not called since it may alter weights; call eval() first"
+            )
         # Weights do not show a changed config or active adapter; these scores do.
         log_probs = self.require_numbers(self.normalise(self.paths.as_loaded[SIGNED]))
         scores = log_probs[:, -4:].clamp(min=-99).flatten()
@@ -53,22 +60,18 @@ class CausalLM(Decoder):
         """One of "shared", "slots", "cached" and "uncached"."""
         return self.paths.fastest
 
+    def as_logits(self) -> Decoder:
+        """The same model, whose cursors and `teacher_forced` give its logits, not normalised."""
+        view = copy.copy(self)
+        view.raw = True
+        return view
+
     def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Cursor:
         self.paths.expect(steps)
         return _LogitCursor(self, self.paths.start(prefixes, rows, steps))
 
     def teacher_forced(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
-        lengths = (tokens != PAD).sum(1)
-        longest = max((len(x) + n - 1 for x, n in zip(prefixes, lengths, strict=True)), default=0)
-        mostly_prompts = sum(map(len, prefixes)) > 2 * lengths.sum()
-        if not self.paths.causal or longest > self.paths.horizon:
-            pieces = partial(teacher_forcing.step_by_step, self.paths.start)
-        elif self.path == "shared":
-            pieces = partial(teacher_forcing.after_shared_prompts, self.paths.store)
-        elif self.path != "uncached" and mostly_prompts:  # which a cache runs only once
-            pieces = partial(teacher_forcing.step_by_step, self.paths.start)
-        else:
-            pieces = partial(teacher_forcing.by_plain_passes, self.network)
+        pieces = self.paths.scorer(prefixes, tokens)
         places = min(max(1, PIECE_FLOATS // self.alphabet_size), TOKENS_PER_PASS)
         for rows, steps, logits in pieces(prefixes, tokens, places):
             self.paths.expect(1)
@@ -104,11 +107,12 @@ class CausalLM(Decoder):
     def normalise(self, logits: Tensor) -> Tensor:
         """Log-probabilities in float32, written over the logits where those already are."""
         log_probs = logits.to(self.device, torch.float32)
-        torch.log_softmax(log_probs, -1, out=log_probs)
-        return log_probs
+        return log_probs if self.raw else torch.log_softmax(log_probs, -1, out=log_probs)
 
     def require_numbers(self, log_probs: Tensor) -> Tensor:
-        if log_probs[:, 0].isnan().any():  # one NaN or +inf logit spoils its whole row
+        # Once normalised, one NaN or +inf logit has spoilt its whole row.
+        spoilt = ~log_probs.amax(1).isfinite() if self.raw else log_probs[:, 0].isnan()
+        if spoilt.any():
             advice = "try dtype=float32" if self.half else "check its weights"
             raise InputError(f"{self.name} gave NaN or infinite logits; {advice}")
         return log_probs

@@ -54,7 +54,7 @@ class _Group:
         self.network, self.cached, self.ids = network, cached, network.tensor(prompts)
         self.horizon = horizon(network)
         self.cache: Any
-        self.logits, self.cache = network(self.ids, use_cache=cached)
+        self._run_whole()
 
     def fork(self, parents: Tensor) -> None:
         self.ids = self.ids[parents]
@@ -67,4 +67,11 @@ class _Group:
         if self.cached and not stale:
             self.logits, self.cache = self.network(tokens[:, None], self.cache)
         else:
+            self._run_whole()
+
+    def _run_whole(self) -> None:
+        if self.cached or not self.network.most_tokens:
             self.logits, self.cache = self.network(self.ids, use_cache=self.cached)
+        else:
+            pieces = self.ids.split(max(1, self.network.most_tokens // self.ids.shape[1]))
+            self.logits = torch.cat([self.network(ids)[0].clone() for ids in pieces])

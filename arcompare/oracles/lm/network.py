@@ -1,8 +1,9 @@
 """One call of a model's own forward pass, whatever its architecture or transformers release."""
 
+import copy
 import inspect
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from arcompare.errors import InputError
-from arcompare.oracles.lm import onednn
+from arcompare.oracles.lm import onednn, patches, twins
 from arcompare.oracles.lm.placement import input_device
-from arcompare.oracles.precision import full_precision
+from arcompare.oracles.precision import full_precision, refusing_autocast
 
 # Out of train mode, a 4-bit layer of bitsandbytes rewrites its weight in a form that cannot train.
 REPACKS_IN_EVAL = "support_avx512bf16_for_cpu"
@@ -23,7 +24,7 @@ class Network:
         self.model = model
         self.base = model.get_base_model() if hasattr(model, "get_base_model") else model
         self.config = self.base.config.get_text_config()
-        self.accepts = inspect.signature(type(self.base).forward).parameters
+        self.accepts = set(inspect.signature(type(self.base).forward).parameters)
         names = ("cache", "past_key_values", "cache_params")
         self.cache_name = next((name for name in names if name in self.accepts), None)
         self.device = input_device(model)
@@ -31,6 +32,26 @@ class Network:
         configs: list[Any] = [vars(module).get("config") for module in self.modules]
         self.configs = {id(x): x for x in configs if hasattr(x, "_attn_implementation_internal")}
         self.products: onednn.Products = {}
+        self.most_tokens: int | None = (
+            None  # in a pass without a cache, if the batch is to be split
+        )
+
+        self.foreign = patches.has_foreign_code(self.modules)
+        self.patched = self.foreign or any(True for _ in patches.attached(self.modules))
+        self.originals = twins.with_originals(self.modules) if self.patched else []
+        # A trainer's mixed precision is a wrapper of `forward`, which others may wrap in turn.
+        self.refuses_autocast = any(map(patches.has_wrapped_forward, self.modules))
+        # Flash attention takes half precision only, which such a model had from autocast.
+        in_float32 = getattr(self.base, "dtype", None) == torch.float32
+        flash = [x for x in self.configs.values() if _has_flash_attention(x)]
+        self.lacking_flash = flash if in_float32 else []
+
+    def as_called(self, all_logits: bool = True) -> "Network":
+        """With none of the engine's shortcuts, as its owner would call it."""
+        plain = copy.copy(self)
+        plain.products = {}
+        plain.accepts = self.accepts - {"logits_to_keep"} if all_logits else self.accepts
+        return plain
 
     def __call__(self, ids: Tensor, cache: Any = None, **extra: Any) -> tuple[Tensor, Any]:
         """The logits after the last token, [rows, width], and the cache if `use_cache` is set."""
@@ -75,10 +96,32 @@ class Network:
             for layer, weight in self.products.items():
                 vars(layer)["forward"] = partial(onednn.linear, weight, layer.bias)
             # Not inference mode: a buffer that the model rebuilt under it could never be trained.
-            with torch.no_grad(), full_precision({"cpu", "cuda", self.device.type}):
+            with (
+                torch.no_grad(),
+                full_precision({"cpu", "cuda", self.device.type}),
+                self._as_saved(),
+            ):
                 yield
         finally:
             for module in training:
                 module.training = True
             for layer in self.products:
                 vars(layer).pop("forward", None)
+
+    @contextmanager
+    def _as_saved(self) -> Iterator[None]:
+        """Whatever a trainer has left on the model, or on the one that this is a twin of."""
+        with ExitStack() as undo:
+            if self.originals:
+                undo.enter_context(twins.in_place_of_originals(self.originals))
+            if self.refuses_autocast:
+                undo.enter_context(refusing_autocast())
+            for config in filter(_has_flash_attention, self.lacking_flash):
+                name = config._attn_implementation_internal
+                undo.callback(setattr, config, "_attn_implementation_internal", name)
+                config._attn_implementation_internal = "eager"
+            yield
+
+
+def _has_flash_attention(config: Any) -> bool:
+    return "flash" in (config._attn_implementation_internal or "")

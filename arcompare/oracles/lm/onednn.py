@@ -5,6 +5,7 @@ from collections.abc import Iterable, MutableMapping
 import torch
 from torch import Tensor, nn
 
+from arcompare.oracles.lm.patches import is_foreign
 from arcompare.system.memory import spare_on_host
 
 PackedWeights = MutableMapping[int, Tensor]
@@ -18,7 +19,9 @@ PACK_ROWS = 128  # the batch size that oneDNN lays the weights out for
 
 
 def suitable(modules: Iterable[nn.Module]) -> Products:
-    if not torch.backends.mkldnn.is_available():
+    """Those whose product is PyTorch's own, since nothing else would be run."""
+    patched = is_foreign(nn.Linear.forward) or nn.functional.linear is not torch._C._nn.linear
+    if patched or not torch.backends.mkldnn.is_available():
         return {}
     return {
         layer: layer.weight

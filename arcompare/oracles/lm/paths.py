@@ -3,17 +3,19 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 from torch import Tensor
 
 from arcompare.errors import first_line, out_of_memory
-from arcompare.oracles.lm import onednn, traits
+from arcompare.oracles.lm import onednn, teacher_forcing, traits
 from arcompare.oracles.lm.grouped import Grouped
 from arcompare.oracles.lm.network import Network
 from arcompare.oracles.lm.prefill import Prefill
 from arcompare.oracles.lm.probe import Decoding, Probe, Start
-from arcompare.oracles.lm.shared.store import Shared, Store
+from arcompare.oracles.lm.rehearsal import Rehearsal, Scorer
+from arcompare.oracles.lm.shared.store import TOKENS_PER_PASS, Shared, Store
 from arcompare.oracles.lm.slots import Slots
-from arcompare.oracles.walk import Ids
+from arcompare.oracles.walk import PAD, Ids, Ints
 
 PACK_FROM = 12  # passes; fewer save less time than a second copy of the weights takes to make
 FAR = 2**17  # tokens; past the point where models start to scale attention by position
@@ -33,6 +35,7 @@ class Paths:
         self.network, self.name, self.packed = network, name, packed
         self.notices: list[str] = []
         self.passes = 0
+        self._allow_autocast_if_needed()
         alone, self.layout = self._first_pass()
         self.width: int = alone.shape[1]
         self.probe = Probe(network, self.width, half)
@@ -46,10 +49,30 @@ class Paths:
         self.horizon = min(traits.horizon(network), traits.ties_from(network))
         may_cache = self.horizon < traits.ties_from(network) and self.fastest != "uncached"
         self.past_horizon = "cached" if may_cache and self._takes("cached") else "uncached"
+        self.rehearsal = Rehearsal(network, self.width, half) if network.foreign else None
 
     def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
-        path = self.reaching(max(map(len, prefixes)) + steps - 1)
-        return self._starter(path)(prefixes, rows, steps)
+        if self.rehearsal:
+            self._rehearse_drawing(self.rehearsal, prefixes, rows, steps)
+        return self._start(prefixes, rows, steps)
+
+    def scorer(self, prefixes: Sequence[Ids], tokens: Ints) -> Scorer:
+        """The fastest way that is right to score these tokens."""
+        lengths = (tokens != PAD).sum(1)
+        longest = max((len(x) + n - 1 for x, n in zip(prefixes, lengths, strict=True)), default=0)
+        mostly_prompts = sum(map(len, prefixes)) > 2 * lengths.sum()
+        scorer: Scorer
+        if not self.causal or longest > self.horizon:
+            return partial(teacher_forcing.step_by_step, self.start)
+        if self.fastest == "shared":
+            scorer = partial(teacher_forcing.after_shared_prompts, self.store)
+        elif self.fastest != "uncached" and mostly_prompts:  # which a cache runs only once
+            return partial(teacher_forcing.step_by_step, self.start)
+        else:
+            scorer = partial(teacher_forcing.by_plain_passes, self.network)
+        if self.rehearsal and lengths.any():
+            self._rehearse_scoring(self.rehearsal, scorer, prefixes, tokens)
+        return scorer if self.causal else partial(teacher_forcing.step_by_step, self.start)
 
     def reaching(self, tokens: int) -> str:
         """The fastest path that is right for prefixes of up to this length."""
@@ -72,6 +95,53 @@ class Paths:
         finally:
             if not sound:
                 self.network.products = plain
+
+    def _start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
+        path = self.reaching(max(map(len, prefixes)) + steps - 1)
+        return self._starter(path)(prefixes, rows, steps)
+
+    def _rehearse_drawing(
+        self, rehearsal: Rehearsal, prefixes: Sequence[Ids], most: int, steps: int
+    ) -> None:
+        longest = max(map(len, prefixes))
+        context = getattr(self.network.config, "max_position_embeddings", None) or FAR
+        steps = max(1, min(steps, context - longest + 1))  # callers may ask for more than they use
+        if rows := rehearsal.due(prefixes, np.full(len(prefixes), steps), most):
+            causal = self.causal and longest + steps - 1 <= self.horizon
+            prompts = [prefixes[row] for row in rows]
+            self._heed(partial(rehearsal.drawing, self._start, prompts, steps, causal))
+
+    def _rehearse_scoring(
+        self, rehearsal: Rehearsal, scorer: Scorer, prefixes: Sequence[Ids], tokens: Ints
+    ) -> None:
+        if rows := [*dict.fromkeys(rehearsal.due(prefixes, (tokens != PAD).sum(1), len(tokens)))]:
+            prompts = [prefixes[row] for row in rows]
+            self._heed(partial(rehearsal.scoring, scorer, prompts, tokens[rows]))
+
+    def _heed(self, rehearse: Callable[[], str | None]) -> None:
+        """After a failed rehearsal, nothing is left between the model's own call and its logits."""
+        # What it computes is not kept, so the run rounds as it would have without it.
+        kept, prefill, self.prefill = self.store.kept, self.prefill, Prefill(self.network)
+        fault = _fault_in(rehearse)
+        self.store.kept, self.prefill = kept, prefill
+        if self._agrees("a cache", fault):
+            return
+        self.fastest = self.past_horizon = "uncached"
+        self.causal, self.rehearsal, self.packed = False, None, None
+        self.network.products = {}
+        self.network.accepts.discard("logits_to_keep")
+        self.network.most_tokens = TOKENS_PER_PASS  # the batch was sized for the faster path
+
+    def _allow_autocast_if_needed(self) -> None:
+        def run() -> None:
+            self.network(self.network.tensor([[0]]))
+
+        if self.network.refuses_autocast and (fault := _fault_in(run)):
+            self.network.refuses_autocast = False
+            self.notices.append(
+                f"{self.name} is measured with the autocast that was put on it, since it does not "
+                f"run without: {fault}"
+            )
 
     def _first_pass(self) -> tuple[Tensor, traits.Layout]:
         token = self.network.tensor([[0]])
@@ -124,7 +194,12 @@ class Paths:
 
     def _check_batching(self, alone: Tensor) -> None:
         among, _ = self.network(self.network.tensor([[0], [self.width // 2]]))
-        if self.probe.mismatch(among[:1], alone):
+        if self.fastest == "uncached" and self._fault(self._walk("uncached")):
+            self.notices.append(
+                f"{self.name} gives other logits each time that it is called, even in eval mode; "
+                "it is then no fixed distribution, and the interval need not hold"
+            )
+        elif self.probe.mismatch(among[:1], alone):
             self.notices.append(
                 f"{self.name}'s logits depend on the rest of the batch, as with quantised "
                 "activations; only batch_size=1 measures one fixed distribution"
@@ -140,12 +215,7 @@ class Paths:
         return not fault
 
     def _fault(self, run: Callable[[], Tensor]) -> str | None:
-        try:
-            return self.probe.mismatch(run(), self.as_loaded)
-        except Exception as failure:  # an unknown architecture may fail in any way
-            if out_of_memory(failure):
-                raise
-            return first_line(failure)
+        return _fault_in(lambda: self.probe.mismatch(run(), self.as_loaded))
 
     def _walk(self, path: str) -> Callable[[], Tensor]:
         if path == "shared":
@@ -158,3 +228,12 @@ class Paths:
         if path == "slots":
             return partial(Slots, self.prefill)
         return lambda prefixes, rows, steps: Grouped(self.network, path == "cached", prefixes)
+
+
+def _fault_in(check: Callable[[], str | None]) -> str | None:
+    try:
+        return check()
+    except Exception as failure:  # an unknown architecture may fail in any way
+        if out_of_memory(failure):
+            raise
+        return first_line(failure)

@@ -33,7 +33,7 @@ class Probe:
     """
 
     def __init__(self, network: Network, width: int, half: bool):
-        self.network, self.tolerance = network, 0.1 if half else 2e-4
+        self.network, self.half = network, half
         a, b, c, d, e = (width * i // 7 for i in (3, 5, 2, 6, 4))
         context = getattr(network.base.config, "max_position_embeddings", None) or 64
         pad: Any = getattr(network.config, "pad_token_id", None)
@@ -67,8 +67,13 @@ class Probe:
         return torch.stack([logits[prefix] for prefix in prefixes]).float()
 
     def mismatch(self, got: Tensor, want: Tensor) -> str | None:
-        got, want = (logits.float().nan_to_num(torch.nan, neginf=0) for logits in (got, want))
-        error = ((got - want).norm() / (want - want.mean(-1, keepdim=True)).norm()).item()
-        if error <= self.tolerance or torch.equal(got, want):
-            return None
-        return f"its logits are off by {error:.1e} of their spread"
+        return mismatch(got, want, self.half)
+
+
+def mismatch(got: Tensor, want: Tensor, half: bool) -> str | None:
+    """How two tables of logits differ, if by more than rounding."""
+    got, want = (logits.float().nan_to_num(torch.nan, neginf=0) for logits in (got, want))
+    error = ((got - want).norm() / (want - want.mean(-1, keepdim=True)).norm()).item()
+    if error <= (0.1 if half else 2e-4) or torch.equal(got, want):
+        return None
+    return f"its logits are off by {error:.1e} of their spread"

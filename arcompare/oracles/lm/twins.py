@@ -1,13 +1,27 @@
-"""Second copies of a model's structure that hold no second copy of its weights."""
+"""Second copies of a model's structure, most of which hold no second copy of its weights.
+
+A hook or a patched `forward` can refer to the original's layers in ways that no copy could follow:
+through a closure, a global or a trainer. So while a twin runs, each original layer is given its
+twin's attributes. Whichever way the code comes to a layer, it then finds the twin's.
+"""
 
 import copy
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from arcompare.oracles.lm.patches import attached
 from arcompare.oracles.lm.placement import offloading_hooks
 from arcompare.oracles.precision import HALF
+
+Pairs = Sequence[tuple[nn.Module, nn.Module]]
+"""Layers, each with its twin."""
+
+_originals: WeakKeyDictionary[nn.Module, list[ref[nn.Module]]] = WeakKeyDictionary()
 
 
 def sharing_weights(model: nn.Module) -> Any:
@@ -19,7 +33,49 @@ def sharing_weights(model: nn.Module) -> Any:
     for hook in (hook for module in model.modules() for hook in offloading_hooks(module)):
         memo[id(hook.weights_map)] = hook.weights_map
         memo[id(hook.tied_params_map)] = hook.tied_params_map
-    return copy.deepcopy(model, memo)
+    return _copied(model, memo)
+
+
+def with_own_weights(model: nn.Module) -> Any:
+    return _copied(model, {})
+
+
+def stand_in(twin: nn.Module, original: nn.Module) -> None:
+    """From now on this layer stands for that one, and for all that it stood for."""
+    _originals[twin] = [ref(original), *_originals.get(original, ())]
+
+
+def with_originals(twins: Iterable[nn.Module]) -> Pairs:
+    found = ((link(), twin) for twin in twins for link in _originals.get(twin, ()))
+    return [(original, twin) for original, twin in found if original is not None]
+
+
+@contextmanager
+def in_place_of_originals(pairs: Pairs) -> Iterator[None]:
+    before = [(original, type(original), vars(original)) for original, _ in pairs]
+    try:
+        for original, twin in pairs:
+            _become(original, type(twin), vars(twin))
+        yield
+    finally:
+        for state in before:
+            _become(*state)
+
+
+def _become(layer: nn.Module, kind: type, attributes: dict[str, Any]) -> None:
+    object.__setattr__(layer, "__class__", kind)
+    object.__setattr__(layer, "__dict__", attributes)
+
+
+def _copied(model: nn.Module, memo: dict[int, Any]) -> Any:
+    """Attached code is never copied, nor what it has noted on a layer, such as an activation."""
+    modules = list(model.modules())
+    noted = [x for module in modules for x in vars(module).values() if type(x) is Tensor]
+    memo |= {id(x): x for x in [*attached(modules), *noted]}
+    twin = copy.deepcopy(model, memo)
+    for module in modules:
+        stand_in(memo[id(module)], module)
+    return twin
 
 
 def in_float32(model: nn.Module) -> Any:

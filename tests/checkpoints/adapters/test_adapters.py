@@ -1,12 +1,10 @@
-from types import SimpleNamespace
-
 import peft
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
 from arcompare import InputError, compare
-from arcompare.checkpoints.adapters.loading import with_adapter
+from arcompare.checkpoints.adapters.loading import with_adapters
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.oracles.lm.twins import sharing_weights
 from tests import tiny, truth
@@ -30,7 +28,7 @@ def test_an_adapter_is_measured_against_the_untouched_base(kind, tmp_path):
     assert truth.covers(sampled, expected.expected)
 
     base = base_model()
-    adapted = with_adapter(base, Source(str(tmp_path / "adapter")), "candidate", [])
+    adapted = with_adapters(base, [Source(str(tmp_path / "adapter"))], "candidate", [])
     shared = {w.data_ptr() for w in base.parameters()} <= {
         w.data_ptr() for w in adapted.parameters()
     }
@@ -87,9 +85,7 @@ def test_an_adapter_that_alters_a_shared_base_is_caught(tmp_path, monkeypatch):
     tiny.save(base_model(), tmp_path / "base")
     config = peft.LoraConfig(r=2, **ADAPTERS["trained biases"])
     train(base_model(), config).save_pretrained(tmp_path / "adapter")
-    monkeypatch.setattr(
-        "arcompare.checkpoints.adapters.loading.copy", SimpleNamespace(deepcopy=sharing_weights)
-    )
+    monkeypatch.setattr("arcompare.oracles.lm.stand_ins.with_own_weights", sharing_weights)
     candidate = {"path": tmp_path / "base", "adapter": tmp_path / "adapter"}
     with pytest.raises(InputError, match="the reference changed while the other side was loaded"):
         compare(tmp_path / "base", candidate, **EXACT)

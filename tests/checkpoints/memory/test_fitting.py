@@ -14,6 +14,7 @@ from arcompare.checkpoints import model_cache
 from arcompare.checkpoints.description import inspect_checkpoint
 from arcompare.checkpoints.memory import fitting, remedies
 from arcompare.checkpoints.memory.footprints import weigh
+from arcompare.checkpoints.memory.plans import plan
 from arcompare.checkpoints.pretrained import load_pretrained, skeleton
 from arcompare.checkpoints.weights import compact, placement
 from arcompare.checkpoints.weights.placement import Placement
@@ -253,3 +254,18 @@ def test_a_model_that_accelerate_has_split_is_the_same_run(folders, monkeypatch,
     split = compare(*sides, **EXACT, output=tmp_path)
     assert places[1] == {"cpu", "disk"}
     assert split.tv == whole.tv == expect(tiny.model("llama", 0), tiny.model("llama", 1))
+
+
+@pytest.mark.parametrize("has_triton", [False, True])
+def test_mxfp4_is_planned_as_its_quantizer_will_load_it(folders, tmp_path, monkeypatch, has_triton):
+    quantizer = "transformers.quantizers.quantizer_mxfp4"
+    monkeypatch.setattr(f"{quantizer}.is_triton_available", lambda *_: has_triton)
+    monkeypatch.setattr(f"{quantizer}.is_kernels_available", lambda *_: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (9, 0))
+    folder = shutil.copytree(folders[0], tmp_path / "packed")
+    save_file({"blocks": torch.zeros(100, dtype=torch.uint8)}, folder / "model.safetensors")
+    rewrite_json(folder / "config.json", quantization_config={"quant_method": "mxfp4"})
+    side = SideSettings(path=str(folder), device="cpu")
+    planned = plan(inspect_checkpoint(side, "reference", {}), side, "reference").nbytes
+    assert planned == (100 if has_triton else 4 * tiny.model("llama", 0).num_parameters())

@@ -135,6 +135,18 @@ def test_logits_that_depend_on_the_batch_are_announced():
     assert "batch_size=1" in CausalLM(model, "llama").notices[0]
 
 
+def test_the_view_of_logits_gives_them_as_the_model_does():
+    oracle = CausalLM(model := tiny.model("llama", 0), "the model")
+    view, want = oracle.as_logits(), model(torch.tensor([[0, 3, 4]])).logits[0, 1:]
+    ((_, _, forced),) = view.teacher_forced([(0, 3)], torch.tensor([[4, 5]]).numpy())
+    torch.testing.assert_close(forced, want)
+    torch.testing.assert_close(view.start([(0, 3)], 1, 1).log_probs(), want[:1])
+    torch.testing.assert_close(oracle.start([(0, 3)], 1, 1).log_probs(), want[:1].log_softmax(-1))
+    model.lm_head.weight.data[5] = torch.nan
+    with pytest.raises(InputError, match="gave NaN"):
+        view.start([(0, 3)], 1, 1).log_probs()
+
+
 def test_nan_is_an_error_that_names_the_model():
     broken = tiny.model("llama", 1, tie_word_embeddings=False)
     broken.lm_head.weight.data[5] = torch.nan

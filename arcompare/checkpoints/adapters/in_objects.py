@@ -1,0 +1,89 @@
+"""Adapters that are in a model's object already. The object itself is never altered."""
+
+from typing import Any
+
+from torch import nn
+
+from arcompare.checkpoints.adapters.kinds import leaves_base_alone
+from arcompare.errors import InputError
+from arcompare.oracles.lm.stand_ins import Trace, checked_twin
+
+
+def adapter_layers(model: nn.Module) -> dict[str, Any]:
+    """By their paths. PEFT's wrappers of every kind can be switched on and off."""
+    return {
+        path: layer
+        for path, layer in model.named_modules()
+        if hasattr(type(layer), "enable_adapters") and hasattr(layer, "_disable_adapters")
+    }
+
+
+def is_wrapper(model: Any) -> bool:
+    """Whether it is PEFT's object around a model, which hands on all that it is asked."""
+    return any(kind.__module__.startswith("peft.") for kind in type(model).__mro__)
+
+
+def innermost(model: Any) -> Any:
+    while is_wrapper(model):
+        model = model._modules.get("base_model") or model.model
+    return model
+
+
+def base_under(adapted: Any, base: Any, name: str) -> Any:
+    """`base` as it was before PEFT put the adapters of `adapted` into its very object."""
+    layers = adapter_layers(base).values()
+    configs = [x for x in adapted.peft_config.values() if not x.is_prompt_learning]
+    if not configs:
+        return base
+    if not all(map(leaves_base_alone, configs)) or any(getattr(x, "merged", 0) for x in layers):
+        raise InputError(
+            f"the {name} was altered when the other side's adapter was loaded into it, and "
+            "disabling the adapter would not undo that; load the base again, or give its path"
+        )
+    twin = checked_twin(base, f"the {name}")
+    for layer in adapter_layers(twin).values():
+        layer.enable_adapters(False)
+    return twin
+
+
+def leftover_notices(model: Any, name: str) -> list[str]:
+    """The object that was handed to PEFT or to a trainer looks like the base, and is not."""
+    if is_wrapper(model) or getattr(model, "_hf_peft_config_loaded", False):
+        return []
+    if all(layer.disable_adapters for layer in adapter_layers(model).values()):
+        return []
+    untrained = [not weight.any() for key, weight in model.named_parameters() if ".lora_B." in key]
+    if untrained and all(untrained):
+        return []
+    return [
+        f"the {name} is measured with an adapter that PEFT has put into its object; for the base "
+        "alone, give its path or load it again"
+    ]
+
+
+def merged(model: Any, name: str) -> Any:
+    """A copy with no adapters, whose weights hold what those now do."""
+    refusal = f"{name}.adapter cannot go on top of the adapter before it, which"
+    if any(config.is_prompt_learning for config in model.peft_config.values()):
+        raise InputError(f"{refusal} learns a prompt and so cannot be merged into its base")
+    before = Trace.of(model)
+    twin = innermost(checked_twin(model, f"the {name}", shares=False))
+    for path, layer in reversed(adapter_layers(twin).items()):  # those inside others first
+        parent, _, child = path.rpartition(".")
+        setattr(twin.get_submodule(parent), child, _unloaded(layer))
+    vars(twin).pop("peft_config", None)
+    twin._hf_peft_config_loaded = False
+    if fault := before.mismatch(Trace.of(twin)):
+        raise InputError(f"{refusal} gives another model once merged into its base: {fault}")
+    return twin
+
+
+def _unloaded(layer: Any) -> Any:
+    on = not layer.disable_adapters
+    if hasattr(layer, "original_module") and not on:
+        return layer.original_module or layer.token_adapter.get_base_layer()
+    if hasattr(layer, "unload_and_optionally_merge_module"):
+        return layer.unload_and_optionally_merge_module(on, False, None)
+    if on and not layer.merged:
+        layer.merge()
+    return layer.get_base_layer()
