@@ -16,9 +16,18 @@ from arcompare.checkpoints.gguf.weights import load_model
 from arcompare.checkpoints.weights.placement import Placement
 from arcompare.errors import InputError
 
+# The keys under general.sampling, and transformers' names for them.
+SAMPLING = {
+    "temp": "temperature",
+    "top_k": "top_k",
+    "top_p": "top_p",
+    "min_p": "min_p",
+    "penalty_repeat": "repetition_penalty",
+}
+
 
 def read_configs(source: Source, name: str, notices: list[str]) -> tuple[Any, Any]:
-    """The model's config, and a generation config with its start and stop ids, if any."""
+    """The model's config, and a generation config with its start and stop ids and defaults."""
     with _refusing(f"{name}.path"):
         contents = read_contents(source)
         require_a_model(contents)
@@ -27,7 +36,8 @@ def read_configs(source: Source, name: str, notices: list[str]) -> tuple[Any, An
         config = build_config(Keys(contents), ids | {"pad_token_id": None})
     if unread := list(unread_keys(contents)):
         notices.append(f"the {name}'s GGUF file has keys that are not used: {', '.join(unread)}")
-    return config, GenerationConfig(bos_token_id=special.start, eos_token_id=special.stops or None)
+    ends = {"bos_token_id": special.start, "eos_token_id": special.stops or None}
+    return config, GenerationConfig(**ends, **_sampling(contents.metadata))
 
 
 def read_tokenizer(source: Source, name: str, notices: list[str]) -> Any:
@@ -49,6 +59,17 @@ def load_weights(source: Source, config: Any, name: str, placement: Placement) -
         keys = Keys(read_contents(source))
         build_config(keys, {})  # ticks off the tensors that the config holds
         return load_model(keys, config, placement)
+
+
+def _sampling(metadata: dict[str, Any]) -> dict[str, Any]:
+    """The file holds float32, so 0.7 comes back as 0.699999988 unless it is rounded."""
+    stated = {name: metadata.get(f"general.sampling.{key}") for key, name in SAMPLING.items()}
+    values = {name: type(x)(f"{x:.7g}") for name, x in stated.items() if isinstance(x, int | float)}
+    if values.get("temperature", 1) <= 0:  # which llama.cpp takes for greedy
+        return {"do_sample": False, "repetition_penalty": values.get("repetition_penalty")}
+    if "top_k" in values:
+        values["top_k"] = max(values["top_k"], 0)
+    return values | {"do_sample": True} if values else {}
 
 
 @contextmanager

@@ -6,8 +6,11 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from arcompare import compare
+from arcompare.checkpoints.description import inspect_checkpoint
+from arcompare.settings.schema import SideSettings
 from arcompare.system.files import shipped
-from tests import truth
+from tests import tiny, truth
+from tests.checkpoints.gguf import writing
 
 
 def write_gguf(folder, path):
@@ -60,3 +63,24 @@ def test_a_quantised_gguf_file_is_compared_with_its_source(tmp_path, monkeypatch
     result = compare(folder, candidate, prompt="My lord", length=1, estimator="exact")
     assert result.tv == pytest.approx(expected, abs=1e-5)
     assert expected > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected"),
+    [
+        ({}, {}),
+        ({"temp": 0.0, "top_k": 20}, {"do_sample": False}),
+        ({"temp": 0.7, "top_k": 20}, {"do_sample": True, "temperature": 0.7, "top_k": 20}),
+        (
+            {"top_p": 0.95, "min_p": 0.05, "penalty_repeat": 1.1},
+            {"do_sample": True, "top_p": 0.95, "min_p": 0.05, "repetition_penalty": 1.1},
+        ),
+    ],
+)
+def test_a_files_sampling_keys_are_its_generation_defaults(tmp_path, stated, expected):
+    keys = {f"general.sampling.{key}": value for key, value in stated.items()}
+    writing.copy(tiny.model("llama", 0), "llama", path := tmp_path / "model.gguf", keys)
+    checkpoint = inspect_checkpoint(SideSettings(path=str(path)), "candidate", {})
+    names = ("do_sample", "temperature", "top_k", "top_p", "min_p", "repetition_penalty")
+    found = {x: value for x in names if (value := getattr(checkpoint.generation, x)) is not None}
+    assert (found, checkpoint.notices) == (expected, ())
