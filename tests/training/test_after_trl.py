@@ -48,6 +48,7 @@ def state(model):
     return layers, weights
 
 
+@pytest.mark.real
 @pytest.mark.parametrize("bf16", [False, True])
 @pytest.mark.parametrize("adapter", [False, True])
 @pytest.mark.parametrize("kind", ["SFT", "DPO", "GRPO", "Distillation"])
