@@ -49,7 +49,7 @@ def load_tokenizer(
             bare = not any(map(source.file, SELF_DESCRIBING))
             key = name if bare or side.trust_remote_code else _makings(source)
             if key not in loaded:
-                loaded[key] = _read(source, config if bare else None, side)
+                loaded[key] = _read(source, config if bare else None, side, notices)
             return loaded[key]
     if side.tokenizer:
         raise InputError(f"{name}.tokenizer: {side.tokenizer} holds no tokenizer")
@@ -62,7 +62,7 @@ def has_tokenizer(source: Source) -> bool:
     return usual or any(map(_VOCABULARY.fullmatch, source.sizes or ()))
 
 
-def _read(source: Source, config: Any, side: SideSettings) -> Any:
+def _read(source: Source, config: Any, side: SideSettings, notices: list[str]) -> Any:
     for name in OPTIONAL_FILES:  # transformers would take a failure of the hub for their absence
         if source.sizes and not source.on_disk(name):
             source.listed(name)
@@ -71,17 +71,20 @@ def _read(source: Source, config: Any, side: SideSettings) -> Any:
     if source.is_local:  # transformers looks for some files only at the top
         place, _ = str(source), options.pop("subfolder", None)
     tokenizer = AutoTokenizer.from_pretrained(place, **options)
-    if not tokenizer.chat_template and (template := _template_of_processor(source)):
+    if not tokenizer.chat_template and (template := _template_of_processor(source, notices)):
         tokenizer.chat_template = template
     return tokenizer
 
 
-def _template_of_processor(source: Source) -> Any:
+def _template_of_processor(source: Source, notices: list[str]) -> Any:
     """Where a processor would find one, and a tokenizer does not look."""
     for name in PROCESSOR_FILES:
         file = source.listed(name) if source.sizes else source.on_disk(name)
-        if file and (template := json.loads(file.read_bytes()).get("chat_template")):
-            return template
+        try:
+            if file and (template := json.loads(file.read_bytes()).get("chat_template")):
+                return template
+        except (ValueError, AttributeError):  # only a chat would need it
+            notices.append(f"{source}/{name} is no JSON object, so no template is read from it")
     return None
 
 

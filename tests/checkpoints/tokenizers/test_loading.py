@@ -32,3 +32,11 @@ def test_the_tokenizers_own_template_comes_before_a_processors(tmp_path):
     tiny.save(tiny.model("llama", 0), tmp_path)
     (tmp_path / "chat_template.json").write_text(json.dumps({"chat_template": "a"}))
     assert tokenizer_of(tmp_path).chat_template == tiny.TEMPLATE
+
+
+@pytest.mark.parametrize("content", [b"", b"[]", b'{"chat_template": "\xe9"}'])
+def test_a_damaged_file_of_a_processor_is_named(tmp_path, content):
+    tiny.save(tiny.model("llama", 0), tmp_path, tiny.tokenizer(template=None))
+    (tmp_path / "chat_template.json").write_bytes(content)
+    (notice,) = inspect_checkpoint(SideSettings(path=str(tmp_path)), "reference", {}).notices
+    assert "chat_template.json is no JSON object" in notice
