@@ -33,20 +33,22 @@ examples:
   arcompare --config-name distillation             also: config, made
   arcompare mine.yaml epsilon=0.01
   arcompare -m candidate.path=step-100,step-200
+  arcompare inspect reference.path=base candidate.path=export prompts=p.jsonl chat=true
   arcompare record reference.path=teacher prompts=p.jsonl sequences=1000 output=rec
   arcompare reference.path=rec candidate.path=student
   arcompare scores rollouts.jsonl drawn=rollout_log_probs other=log_probs
 
 settings (--cfg prints their values):
   each side, as reference.KEY or candidate.KEY
-              path adapter revision gguf_file tokenizer dtype device device_map
+              path adapter revision subfolder gguf_file tokenizer dtype device device_map
               trust_remote_code trust_pickle
   servers     candidate=vllm, llamacpp or openai (any chat endpoint), with url model api_key_env
-              concurrency timeout retries
+              concurrency timeout retries extra_body.NAME
   both sides, or each on its own
-              temperature top_k top_p min_p system access
+              temperature top_k top_p min_p repetition_penalty system access
   prompts     prompt prompts prompt_field prompt_encoding chat template
               chat_template_kwargs.NAME length unit (auto tokens bytes) stop
+  as used     as_used (each side's own template, start, stop ids and generation defaults)
   held out    texts text_field text_window
   estimate    estimator (auto ratio distestimate sandwich exact histogram) epsilon delta seed
   behaviours  behaviours.NAME=PATTERN or behaviours=[refuses,stops,repeats,json] behaviour_epsilon
@@ -89,8 +91,7 @@ def _command(arguments: argparse.Namespace) -> int:
     overrides, notices = list(arguments.overrides), list[str]()
     if overrides[:1] == ["scores"]:
         return _scores(overrides[1:], arguments)
-    if recording := overrides[:1] == ["record"]:
-        del overrides[0]
+    command = overrides.pop(0) if overrides[:1] in (["record"], ["inspect"]) else None
     if arguments.cfg and "job" in overrides:  # as Hydra spells it
         overrides.remove("job")
     jobs = load_jobs(_config(arguments, overrides), overrides, arguments.multirun, notices)
@@ -107,7 +108,12 @@ def _command(arguments: argparse.Namespace) -> int:
     if any("output" in job.swept for job in jobs):
         raise InputError("output cannot be swept; each job gets a numbered folder inside it")
     output = Path(jobs[0].settings.output or _new_output()).expanduser()
-    if recording:
+    if command == "inspect":
+        from arcompare.runs.inspection import inspect
+
+        print(*(inspect(job.settings, job.given) for job in jobs), sep="\n\n---\n\n")
+        return DONE
+    if command == "record":
         return _record(jobs, output, arguments.multirun, overrides)
     if arguments.multirun:
         from arcompare.runs.sweep import run_sweep
@@ -148,7 +154,7 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
 
     from arcompare.runs.recording import make_recording
 
-    count, stopped, failure, _ = make_recording(jobs[0].settings, output)
+    count, stopped, failure, _ = make_recording(jobs[0].settings, output, written=jobs[0].given)
     if failure:
         log.error(f"arcompare: {failure}")
     where = printable(str(output))

@@ -66,7 +66,7 @@ def record(
 
     from arcompare.runs.recording import make_recording
 
-    outcome = make_recording(checked, path, pass_on_sigterm=True)
+    outcome = make_recording(checked, path, pass_on_sigterm=True, written=settings.keys())
     if outcome.stopped == "interrupted":
         raise KeyboardInterrupt
     if outcome.failure:

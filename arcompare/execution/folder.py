@@ -18,6 +18,7 @@ from arcompare.system.files import FORMAT, check_format, replace_file
 RUN, JOURNAL, CONFIG, LOCK = "run.json", "journal.bin", "config.yaml", ".lock"
 REPLIES = "replies.bin"
 OTHERS = (JOURNAL, REPLIES, CONFIG, "result.json", "report.html")
+ADDED_LATER = ("unit", "prompts", "config")  # which the identities of format 1 lack
 # Keys of a model's config that leave its distribution alone, or that the weights' digest covers.
 INCIDENTAL = re.compile(r"_.*|.*(version|dtype|token_id|dropout|pdrop)|use_cache|architectures")
 
@@ -108,20 +109,20 @@ def _read(path: Path) -> Folder:
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """What has changed between two identities. Scores may differ by rounding."""
     changes = []
-    for key, before in old.items():
-        after = new.get(key)
+    for key in [*old, *(key for key in new if key not in old and not key.endswith(ADDED_LATER))]:
+        before, after = old.get(key), new.get(key)
         if key.endswith("scores"):
-            if any(abs(x - y) > 1 for x, y in zip(before, after or (), strict=False)):
+            if any(abs(x - y) > 1 for x, y in zip(before or (), after or (), strict=False)):
                 changes.append(f"other {key}")
         elif key.endswith("config"):
-            changes += _config_differences(key, before, after or {})
+            keys = changed_keys(before, after) if before and after else []
+            changes += [f"the {key} had {k}={old[key][k]}, now {new[key][k]}" for k in keys]
         elif before != after:
             is_digest = key.endswith(("weights", "prompts"))
             changes.append(f"other {key}" if is_digest else f"{key} was {before}, now {after}")
     return changes
 
 
-def _config_differences(name: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """Among the keys that both have, since releases of transformers add and rename keys."""
-    keys = (key for key in old if key in new and not INCIDENTAL.fullmatch(key))
-    return [f"the {name} had {k}={old[k]}, now {new[k]}" for k in keys if old[k] != new[k]]
+def changed_keys(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """Of two configs, among the keys that both have, since transformers adds and renames keys."""
+    return [x for x in old if x in new and old[x] != new[x] and not INCIDENTAL.fullmatch(x)]

@@ -35,7 +35,8 @@ class Renumbered(Decoder):
         return log_probs[:, self.columns].masked_fill_(self.missing, -math.inf)
 
     def _own(self, prefixes: Sequence[Ids]) -> list[Ids]:
-        return [tuple(self.own[list(prefix)].tolist()) for prefix in prefixes]
+        arrays = (np.array(prefix, int) for prefix in prefixes)
+        return [tuple(np.where(x < 0, x, self.own[x.clip(min=0)]).tolist()) for x in arrays]
 
     def row_bytes(self, tokens: int) -> int:
         return self.inner.row_bytes(tokens) + 4 * self.alphabet_size

@@ -20,6 +20,7 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 PAD = -1  # fills a sequence after its stop token
+OUTPUT = -4  # after a prompt, for a decoder that must know where the output begins
 SMALL_ALPHABET = 256  # up to here float64 costs nothing
 
 

@@ -6,7 +6,7 @@ from arcompare.errors import InputError
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.plan import Plan
-from arcompare.pairing.protocol import Joined, Pairing, Symbols
+from arcompare.pairing.protocol import Fed, Joined, Pairing, Symbols
 from arcompare.pairing.stops import require_fixed
 from arcompare.sides.protocol import Terms
 
@@ -41,7 +41,10 @@ class ByIds(Pairing):
         first, second = (side.open({}, terms, notices) for side in self.plan.sides)
         prompts, longest = [(x, x) for x in self.starts], max(map(len, self.starts))
         pair = Pair(first, second, self.plan.length, prompts, self.stop, longest)
-        return Joined([first, second], pair, Symbols(self.stop))
+        return Joined([first, second], [terms, terms], pair, Symbols(self.stop))
+
+    def fed(self, side: int) -> Fed:
+        return Fed.by(None, self.starts[0], None, self.stop)
 
     def _ids(self, values: Any, source: str) -> Ids:
         if not all(isinstance(x, int) and 0 <= x < self.size for x in values):

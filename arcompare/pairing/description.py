@@ -7,6 +7,7 @@ from typing import Any
 from arcompare.checkpoints.finding.locations import portable
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
+from arcompare.pairing.inspection import inspect_sides
 from arcompare.pairing.loaded import Loaded
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_texts
@@ -19,7 +20,10 @@ def describe(loaded: Loaded) -> dict[str, Any]:
     """The fields of a result that say what was compared."""
     names = {side.role: side.name(loaded.settings) for side in loaded.plan.sides}
     pairing = loaded.pairing
+    sides, differences = inspect_sides(pairing, loaded.models)
     return names | {
+        "sides": sides,
+        "differences": differences,
         "unit": pairing.unit,
         "template": pairing.template,
         "environment": _environment(loaded.models) | _commits(loaded),

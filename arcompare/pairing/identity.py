@@ -1,13 +1,13 @@
 """All that a pair's two distributions depend on, so that no run goes on with another pair."""
 
 import hashlib
-import json
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from arcompare.oracles.roles import SIDES
+from arcompare.pairing.differences import config_of
 from arcompare.pairing.loaded import Loaded
 from arcompare.settings.schema import POLICY
 
@@ -30,7 +30,20 @@ def identity_of(loaded: Loaded, objects: bool = True) -> dict[str, Any]:
             identity[f"{name} scores"] = list(loaded.models[i].signature)
         for key in (*POLICY, "system", "access"):
             identity[f"{name}.{key}"] = settings.of(own, key)
+        identity |= {f"{name}.{key}": x for key, x in _where_set(loaded, i).items() if x}
     return identity
+
+
+def _where_set(loaded: Loaded, side: int) -> dict[str, Any]:
+    """What most runs do without, and so do not store."""
+    settings, own = loaded.settings, loaded.plan.sides[side]
+    stop = sorted(loaded.terms[side].stop) if loaded.symbols.stops_alone(side) else None
+    return {
+        "as_used": settings.as_used,
+        "processors": own.processors(settings),
+        "stop": stop,
+        "extra_body": own.own.extra_body,
+    }
 
 
 def _encoded_prompts(loaded: Loaded) -> list[str]:
@@ -43,11 +56,7 @@ def _encoded_prompts(loaded: Loaded) -> list[str]:
 
 def _configs(loaded: Loaded) -> dict[str, dict[str, Any]]:
     """Settings such as a window's size change only positions that no short probe reaches."""
-    return {
-        f"{side.role} config": json.loads(config.get_text_config().to_json_string(use_diff=False))
-        for side in loaded.plan.sides
-        if (config := side.checkpoint.config) is not None
-    }
+    return {f"{side.role} config": x for side in loaded.plan.sides if (x := config_of(side))}
 
 
 def _seeded_draws(loaded: Loaded, side: int) -> str:

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from arcompare.checkpoints.description import Checkpoint
@@ -15,11 +15,13 @@ from arcompare.oracles.roles import REFERENCE, SIDES
 from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.text.spelling import END, UNNAMED, Spelling
 from arcompare.oracles.walk import Ids
+from arcompare.pairing.differences import in_reading
 from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded
+from arcompare.pairing.encoders import own_encoder, require_own_templates
 from arcompare.pairing.plan import Plan
-from arcompare.pairing.protocol import Joined, Pairing, Symbols
+from arcompare.pairing.protocol import Difference, Fed, Joined, Pairing, Symbols
+from arcompare.pairing.stops import own_stops
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.templates import Encoder
 from arcompare.sides.protocol import Access, Terms
 
 
@@ -30,26 +32,17 @@ class InBytes(Pairing):
         self.plan, settings, checkpoints = plan, plan.settings, plan.checkpoints()
         _require_whole_distributions(plan)
         self.tokenizers = _tokenizers(checkpoints)
-        chat = settings.chat or any(system is not None for system in plan.systems)
-        starts = [None if c.start is None else (c.start,) for c in checkpoints]
+        if settings.as_used and plan.has_chats:
+            require_own_templates(plan, "name another as its `tokenizer`")
         with quietly():
             self.bytes = list(map(token_bytes, self.tokenizers, SIDES))
             self.encoders = [
-                Encoder(
-                    self.tokenizers,
-                    plan.prompts,
-                    starts,
-                    plan.date,
-                    chat=chat,
-                    systems=[system] * 2,
-                    template_of=name,
-                    template_arguments=settings.chat_template_kwargs,
-                )
-                for name, system in zip(SIDES, plan.systems, strict=True)
+                own_encoder(plan, self.tokenizers, *x) for x in enumerate(plan.systems)
             ]
             self.prompts = EncodedPrompts(
                 plan.prompts, self._encode, as_encoded, plan.contexts, plan.length
             )
+        chat = self.encoders[0].chat
         self.opens_text = [chat or not self._continues(prompt) for prompt in plan.prompts]
         self.stops = self._stops()
         self.template = "own" if self.encoders[0].uses_template else None
@@ -57,14 +50,11 @@ class InBytes(Pairing):
     def join(self, cache: ModelCache | None, notices: list[str]) -> Joined:
         plan = self.plan
         weights = plan.load_weights(cache, notices, recordable=False)
-        notices += (notice for encoder in self.encoders for notice in encoder.notices)
         if plan.held_out:
             notices.append("texts is left out, since its figures need one vocabulary")
         widths = [side.width(weights) or 0 for side in plan.sides]
-        models = [
-            side.open(weights, Terms(width, width, stop), notices)
-            for side, width, stop in zip(plan.sides, widths, self.stops, strict=True)
-        ]
+        terms = [Terms(x, x, stop) for x, stop in zip(widths, self.stops, strict=True)]
+        models = [side.open(weights, terms[side.index], notices) for side in plan.sides]
         pair = TextPair(
             models[0],
             models[1],
@@ -75,7 +65,17 @@ class InBytes(Pairing):
             spellings=[self._spelling(*one) for one in enumerate(widths)],
             opens_text=self.opens_text,
         )
-        return Joined(models, pair, Bytes(self))
+        return Joined(models, terms, pair, Bytes(self))
+
+    def fed(self, side: int) -> Fed:
+        return Fed.by(
+            self.tokenizers[side], self.prompts[0][side], self.tokenizers[side], self.stops[side]
+        )
+
+    @cached_property
+    def differences(self) -> list[Difference]:
+        with quietly():
+            return [*in_reading(self.plan, self.tokenizers, self.encoders, True, own_stop=True)]
 
     def _encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
         """Token ids are the reference's. A candidate with other tokens is given their text."""
@@ -95,7 +95,7 @@ class InBytes(Pairing):
     def _stops(self) -> list[frozenset[int]]:
         """Each side's own. A token that the user names stops each side that has it."""
         if (chosen := self.plan.settings.stop_tokens) is None:
-            return [side.checkpoint.stop for side in self.plan.sides]
+            return own_stops(self.plan)
         stops: list[frozenset[int]] = [frozenset(), frozenset()]
         for token in chosen:
             spelled = token.encode() if isinstance(token, str) else self.bytes[0].within.get(token)

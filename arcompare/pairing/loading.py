@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from arcompare.checkpoints.tokenizers.vocabulary import DifferentTokens
 from arcompare.errors import InputError
 from arcompare.pairing.by_ids import ByIds
+from arcompare.pairing.differences import unmeasured
 from arcompare.pairing.loaded import Loaded, loaded_from
 from arcompare.pairing.plan import Plan, demo_left_in, make_plan
 from arcompare.pairing.protocol import Pairing
@@ -30,7 +31,10 @@ def load(
     if not on_worker:
         plan = replace(plan, sides=[side.on_driver(plan.settings) for side in plan.sides])
     pairing = choose_pairing(plan, notices)
-    return loaded_from(pairing, pairing.join(cache, notices))
+    loaded = loaded_from(pairing, pairing.join(cache, notices))
+    if not on_worker:
+        notices += [*pairing.notices, *unmeasured(pairing.plan, pairing.differences)]
+    return loaded
 
 
 def choose_pairing(plan: Plan, notices: list[str]) -> Pairing:

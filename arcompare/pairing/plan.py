@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from typing import TYPE_CHECKING
 
 from arcompare.checkpoints.finding.locations import BUNDLED
@@ -10,7 +11,7 @@ from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
-from arcompare.settings.schema import Settings
+from arcompare.settings.schema import SAMPLING, Settings
 from arcompare.sides.kinds import make_sides, without_wrappers
 from arcompare.sides.protocol import Models, Side
 from arcompare.system.memory import without_collection
@@ -31,6 +32,13 @@ class Plan:
     held_out: Sequence[Prompt] | None
     length: int
     date: datetime  # for the chat templates that print one
+    given: Settings  # as the user gave them, before the sides had their say
+    written: Collection[str]
+
+    def chosen(self, side: int) -> set[str]:
+        """The settings of sampling that the user gave for a side."""
+        own, chose = self.given.sides[side], partial(self.given.chose, written=self.written)
+        return {key for key in SAMPLING if getattr(own, key) is not None or chose(key)}
 
     @property
     def fixing_stop(self) -> Side | None:
@@ -42,14 +50,16 @@ class Plan:
         return [self.settings.of(own, "system") for own in self.settings.sides]
 
     @property
+    def has_chats(self) -> bool:
+        chat = self.settings.chat or any(system is not None for system in self.systems)
+        return chat or any(isinstance(prompt.content, list) for prompt in self.prompts)
+
+    @property
     def contexts(self) -> list[int | None]:
         return [side.context for side in self.sides]
 
     def checkpoints(self) -> list["Checkpoint"]:
-        from arcompare.checkpoints.library_warnings import quietly  # transformers is slow to import
-
-        with quietly(), without_collection(), step("reading configs and tokenizers"):
-            return [side.checkpoint for side in self.sides]
+        return _describe(self.sides)
 
     def load_weights(
         self, cache: "ModelCache | None", notices: list[str], recordable: bool
@@ -62,7 +72,6 @@ class Plan:
         with quietly():
             models = (cache or ModelCache()).take(wanted, self.settings, recordable)
         notices += (notice for model in models for notice in model.notices)
-        notices += (notice for side in self.sides for notice in side.checkpoint.notices)
         return dict(zip(map(SIDES.index, wanted), models, strict=True))
 
 
@@ -70,7 +79,8 @@ def make_plan(
     settings: Settings, now: datetime, written: Collection[str], notices: list[str]
 ) -> Plan:
     """`written` names the settings that the user gave."""
-    sides = make_sides(settings := without_wrappers(settings))
+    sides = make_sides(given := without_wrappers(settings))
+    settings = given
     if all(side.fixed_stop is not None for side in sides):
         raise InputError(
             "both sides are recordings; one must be a model, to score the other's samples"
@@ -78,12 +88,16 @@ def make_plan(
     notices += demo_left_in(settings)
     for side in sides:
         settings = side.adopt(settings, written, notices)
+    if settings.as_used:
+        _describe([side for side in sides if side.reads_text])
+        for side in sides:
+            settings = side.as_used(settings, written)
     prompts, held_out = _prompts(settings, sides, notices), None
     if settings.texts is not None:
         how = settings.text_field, settings.prompt_encoding
         held_out = gather_texts(settings.texts, *how, notices)
     date = next((side.date for side in sides if side.date), now)
-    return Plan(settings, sides, prompts, held_out, _length(settings, sides), date)
+    return Plan(settings, sides, prompts, held_out, _length(settings, sides), date, given, written)
 
 
 def demo_left_in(settings: Settings) -> list[str]:
@@ -95,6 +109,13 @@ def demo_left_in(settings: Settings) -> list[str]:
         if isinstance(path, str) and isinstance(other, str)
         if path.startswith(BUNDLED) and not other.startswith(BUNDLED)
     ]
+
+
+def _describe(sides: Sequence[Side]) -> list["Checkpoint"]:
+    from arcompare.checkpoints.library_warnings import quietly  # transformers is slow to import
+
+    with quietly(), without_collection(), step("reading configs and tokenizers"):
+        return [side.checkpoint for side in sides]
 
 
 def _prompts(settings: Settings, sides: Sequence[Side], notices: list[str]) -> list[Prompt]:

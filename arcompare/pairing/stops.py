@@ -1,4 +1,4 @@
-"""The tokens at which both sides of a pair stop."""
+"""The tokens at which the sides of a pair stop."""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,15 +9,32 @@ from arcompare.pairing.plan import Plan
 from arcompare.sides.protocol import Side
 
 
-def stop_set(plan: Plan, alphabet: Alphabet) -> frozenset[int]:
-    """The user's, or else that of stored samples, or else the union of the two sides' own."""
-    own = _symbols(alphabet, (side.checkpoint.stop for side in plan.sides))
+def stop_sets(plan: Plan, alphabet: Alphabet) -> list[frozenset[int]]:
+    """Each side's symbols: the user's, or else those of stored samples, or else both sides' own.
+
+    As used, each has its own alone.
+    """
+    own = _symbols(alphabet, own_stops(plan))
     tokens = plan.settings.stop_tokens
     chosen = None if tokens is None else frozenset(_symbol(x, alphabet) for x in tokens)
     if side := plan.fixing_stop:
         require_fixed(side, own[side.index], chosen)
-        return own[side.index]
-    return own[0] | own[1] if chosen is None else chosen
+    if chosen is not None:
+        return [chosen] * 2
+    if plan.settings.as_used:
+        known = [side.own_stop is not None for side in plan.sides]
+        return [own[i if known[i] or not known[1 - i] else 1 - i] for i in (0, 1)]
+    return [own[side.index] if side else own[0] | own[1]] * 2
+
+
+def own_stops(plan: Plan) -> list[frozenset[int]]:
+    """As used, those at which `generate` ends. Otherwise the tokenizer's and configs' count too."""
+    return [
+        side.own_stop
+        if plan.settings.as_used and side.own_stop is not None
+        else side.checkpoint.stop
+        for side in plan.sides
+    ]
 
 
 def require_fixed(side: Side, fixed: frozenset[int], chosen: frozenset[int] | None) -> None:
@@ -25,25 +42,9 @@ def require_fixed(side: Side, fixed: frozenset[int], chosen: frozenset[int] | No
         raise side.contradiction("stop", sorted(chosen), sorted(fixed))
 
 
-def stop_notices(
-    plan: Plan, stop: frozenset[int], alphabet: Alphabet, end_of_turn: str | None
-) -> Iterator[str]:
-    """What a stop set that the user did not choose may hide."""
-    if end_of_turn and alphabet.find(end_of_turn) not in stop:
-        yield (
-            f"the chat template ends a turn with {end_of_turn}, which is no stop token; see `stop`"
-        )
-    checkpoints, fixed = [side.checkpoint for side in plan.sides], plan.fixing_stop
-    first, second = _symbols(alphabet, (c.generation_stop for c in checkpoints))
-    if fixed or (first == second and all(c.tokenizer for c in checkpoints)):
-        first, second = _symbols(alphabet, (c.stop for c in checkpoints))
-    known = sum(c.config is not None for c in checkpoints) + bool(fixed and stop)
-    if first != second and known == 2:
-        yield (
-            f"the sides' stop ids differ: the reference has {sorted(first)} and the candidate "
-            f"{sorted(second)}; here both stop at {'those recorded' if fixed else 'any of them'}, "
-            "so the distance does not show that one would run on; see `stop`"
-        )
+def unstopped_turn(stop: frozenset[int], alphabet: Alphabet, end: str | None) -> Iterator[str]:
+    if end and alphabet.find(end) not in stop:
+        yield f"the chat template ends a turn with {end}, which is no stop token; see `stop`"
 
 
 def _symbols(alphabet: Alphabet, stops: Iterable[frozenset[int]]) -> list[frozenset[int]]:

@@ -64,7 +64,7 @@ def _divergences(figures: TokenFigures, on_text: bool = False) -> Rows:
         size = f"{kl['tokens']:,}" if on_text else f"{first}'s {kl['sequences']}"
         return [f"{first} ‖ {second}", size, *(bound + value for value in values)]
 
-    names = ["KL on the text", "tokens"] if on_text else ["KL, in nats", "samples"]
+    names = ["KL on the text", "tokens scored"] if on_text else ["KL, in nats", "samples"]
     names += ["mean per token", "median", "90%", "99%", "99.9%", "maximum"]
     columns = [names if on_text else [*names, "per sequence"]]
     if kl := figures["kl_reference_candidate"]:

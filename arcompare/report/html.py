@@ -7,7 +7,7 @@ from collections.abc import Callable
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
-from arcompare.report import figures, plots, wording
+from arcompare.report import figures, plots, sides, wording
 from arcompare.report.terminal import printable
 from arcompare.results.answer import Answer
 
@@ -41,6 +41,7 @@ def _render(template: str, result: Answer) -> str:
     return environment.get_template(template).render(
         result=result,
         wording=wording,
+        sides=sides,
         zip=zip,
         sections=figures.sections(result),
         curve=image(plots.draw_curve) if len(result.curve) > 1 else None,

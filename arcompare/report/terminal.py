@@ -36,6 +36,7 @@ def summary(result: Answer, colour: bool = False) -> str:
     how_soon = _half_life(result)
     blocks = [
         [printable(f"{result.reference} against {result.candidate}")],
+        textwrap.wrap(wording.sentence(zero), WIDTH) if (zero := result.zero_because) else [],
         *([how_soon, distance] if wording.saturated(result) else [distance, how_soon]),
         [line for remark in wording.remarks(result) for line in textwrap.wrap(remark, WIDTH)],
         _curve(result),

@@ -84,10 +84,10 @@ def meaning(result: Answer) -> str:
     one_prompt = result.prompt_count == 1 and not result.score_figures
     over = "Over" if one_prompt else "On a prompt picked at random and over"
     most = interval(0, 100 * result.high, 1).split()[-1]
-    sentence = f"{over} {span(result)}, no behaviour's probability differs by more than {most}"
+    claim = f"{over} {span(result)}, no behaviour's probability differs by more than {most}"
     least = interval(100 * result.low, 100, 1).split()[0]
     some = f", and some behaviour's differs by at least {least}" if float(least) else ""
-    return f"{sentence} percentage points{some}."
+    return f"{claim} percentage points{some}."
 
 
 def span(result: Answer) -> str:
@@ -96,6 +96,10 @@ def span(result: Answer) -> str:
 
 def unit(result: Answer) -> str:
     return "variable" if result.picture_width else result.unit.removesuffix("s")
+
+
+def sentence(notice: str) -> str:
+    return f"{notice[0].upper()}{notice[1:]}."
 
 
 def count(number: int, thing: str) -> str:

@@ -11,6 +11,8 @@ from arcompare.results.parts import (
     HalfLife,
     HistoryPoint,
     PromptFigure,
+    SideDifference,
+    SideFigure,
     TokenChanges,
     TokenFigures,
 )
@@ -62,3 +64,6 @@ class Answer:
     bits_per_byte: BitsPerByte | None = None
     lower_only: bool = False
     score_figures: dict[str, float] | None = None
+    zero_because: str | None = None
+    sides: list[SideFigure] = field(default_factory=list)
+    differences: list[SideDifference] = field(default_factory=list)

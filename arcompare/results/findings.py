@@ -57,7 +57,7 @@ def findings(
         "prompts": _prompts(estimate, pair, prompts),
         "examples": _examples(samples, pair, prompts, spell) if samples else [],
         "picture_width": _squarest_width(pair.length) if _is_picture(pair) else None,
-        "stop": sorted(pair.stop),
+        "stop": sorted(pair.stop - {pair.alphabet_size}),
         "constants": {key: np.array(x).item() for key, x in estimate.constants.items()},
     }
 

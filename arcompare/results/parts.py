@@ -1,6 +1,6 @@
 """The parts of a result, shaped as they are in result.json."""
 
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 
 class CurvePoint(TypedDict):
@@ -111,3 +111,27 @@ class BitsPerByte(TypedDict):
 
     reference: Figure
     candidate: Figure
+
+
+class SideFigure(TypedDict):
+    """A side as it was run. What it does not tell of itself is None."""
+
+    name: str
+    access: str
+    files: list[str]
+    dtype: str | None
+    device: str | None
+    bytes: int | None
+    prompt: str  # the first, as rendered; this and its ids are cut if they are long
+    ids: list[int]
+    prompt_tokens: int
+    stop: list[int]
+    stop_tokens: list[str]
+    policy: dict[str, Any]
+
+
+class SideDifference(TypedDict):
+    what: str
+    reference: str
+    candidate: str
+    measured: bool

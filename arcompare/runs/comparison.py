@@ -49,8 +49,9 @@ def run(
             except OSError as error:
                 failure = f"cannot write to {output}: {error.strerror}"
                 result = replace(result, stopped="failed", notices=[*result.notices, failure])
-        for notice in result.notices[len(known) :]:
-            log.warning(notice)
+        for notice in result.notices:
+            if notice not in known:
+                log.warning(notice)
     if measurement.terminated and pass_on_sigterm:
         signal.raise_signal(signal.SIGTERM)
     return result

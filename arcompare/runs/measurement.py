@@ -18,6 +18,7 @@ from arcompare.oracles.one_sided import UNKNOWN, OneSided
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ints
 from arcompare.pairing.description import describe, settings_record
+from arcompare.pairing.zeros import explain_zero
 from arcompare.results import gates, held_out
 from arcompare.results.findings import behaviour_figures, findings
 from arcompare.results.parts import TokenFigures
@@ -96,6 +97,10 @@ class Measurement:
         distance_gate = gates.distance_gate(estimate.low, estimate.high, settings.max_tv)
         gate = gates.worst([distance_gate, gates.shift_gate(figures, settings.max_shift)])
         setup_queries = sum(model.setup_queries for model in dict.fromkeys(loaded.models))
+        zero = explain_zero(loaded, estimate.tv, estimate.low) if estimate.sequences else None
+        # A model can learn of a fault of its own only as it runs.
+        late = (notice for model in loaded.models for notice in getattr(model, "notices", ()))
+        notices = [zero, *self.run.notices, *late, *estimate.notices, session.failure]
         return Result(
             tv=float(estimate.tv),
             low=float(estimate.low),
@@ -110,13 +115,14 @@ class Measurement:
             gate=gate,
             seconds=seconds,
             rounding_floor=floor,
-            notices=[*self.run.notices, *estimate.notices, *filter(None, [session.failure])],
+            notices=list(filter(None, dict.fromkeys(notices))),
+            zero_because=zero,
             settings=settings_record(settings, loaded.plan.prompts),
             behaviours=figures,
             behaviour_epsilon=settings.behaviour_epsilon if figures else None,
             max_shift=settings.max_shift,
             **self._asked(),
-            **findings(estimate, loaded.pair, loaded.plan.prompts, loaded.symbols.spell),
+            **findings(estimate, loaded.raw, loaded.plan.prompts, loaded.symbols.spell),
             **describe(loaded),
         )
 

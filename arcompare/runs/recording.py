@@ -2,6 +2,7 @@
 
 import logging
 import signal
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -41,7 +42,11 @@ class Outcome(NamedTuple):
 
 
 def make_recording(
-    settings: Settings, path: Path, cache: "ModelCache | None" = None, pass_on_sigterm: bool = False
+    settings: Settings,
+    path: Path,
+    cache: "ModelCache | None" = None,
+    pass_on_sigterm: bool = False,
+    written: Collection[str] = (),
 ) -> Outcome:
     """Records the reference. The same call goes on after a stop, and a larger count extends it."""
     settings = replace(settings, candidate=settings.reference)
@@ -51,7 +56,7 @@ def make_recording(
     if (path / recordings.MANIFEST).exists():
         recordings.open_recording(path)  # a damaged one must not be sealed again as sound
     with showing(settings.progress), open_folder(path) as folder:
-        run = begin_run(settings, folder, (), cache)
+        run = begin_run(settings, folder, written, cache)
         if not isinstance(model := run.loaded.pair.reference, Decoder) or model.length:
             raise InputError(
                 "only a model that gives whole next-token distributions can be recorded"
@@ -108,7 +113,8 @@ def _write_inputs(path: Path, run: Run) -> None:
 def _seal(path: Path, run: Run, has_texts: bool, before: recordings.Recording | None) -> None:
     loaded, settings = run.loaded, run.settings
     side = loaded.plan.sides[REFERENCE]
-    stored = settings_to_store(settings, loaded.pair.length)
+    chosen = loaded.plan.chosen(REFERENCE)
+    stored = settings_to_store(side, loaded.models[REFERENCE], settings, loaded.pair.length, chosen)
     if before and before.has_texts:
         stored["text_window"] = before.manifest.settings["text_window"]
     recordings.seal(

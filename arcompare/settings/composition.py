@@ -131,7 +131,7 @@ class _Composer:
         if not equals:
             raise InputError(
                 f"{override!r} is not key=value; name a model as reference.path=FOLDER, and put "
-                "quotes around text with spaces; the subcommands are record and scores"
+                "quotes around text with spaces; arcompare --help has the subcommands"
             )
         self.given.add((key := key.lstrip("+")).partition(".")[0])
         if _entry(key):

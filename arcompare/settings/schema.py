@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any, get_args
 
@@ -18,6 +18,7 @@ from arcompare.settings.behaviours import as_mapping, make_behaviours
 ENDPOINT = "openai"
 SERVERS = ("vllm", "llamacpp", ENDPOINT)
 POLICY = ("temperature", "top_k", "top_p", "min_p")
+SAMPLING = (*POLICY, "repetition_penalty")
 ESTIMATORS = ("auto", "ratio", "distestimate", "sandwich", "exact", "histogram")
 LOCATIONS = (
     "path",
@@ -52,6 +53,7 @@ class SideSettings:
     top_k: int | None = None
     top_p: float | None = None
     min_p: float | None = None
+    repetition_penalty: float | None = None
     system: str | None = None
     access: str | None = None
     url: str | None = None
@@ -93,6 +95,8 @@ class Settings:
     top_k: int = 0
     top_p: float = 1.0
     min_p: float = 0.0
+    repetition_penalty: float = 1.0
+    as_used: bool = False
     texts: Any = None  # a file, or a list
     text_field: str | None = None
     text_window: int | None = None
@@ -153,6 +157,10 @@ class Settings:
         value = getattr(self, key)
         return value is not None and (key in written or value != getattr(Settings, key))
 
+    def with_side(self, index: int, **changes: Any) -> "Settings":
+        side: dict[str, Any] = {SIDES[index]: replace(self.sides[index], **changes)}
+        return replace(self, **side)
+
     def of(self, side: SideSettings, key: str) -> Any:
         """A setting that a side may have for itself."""
         own = getattr(side, key)
@@ -193,6 +201,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(("temperature", "top_k", "seed", "retries", "gpus_per_worker"), _NOT_NEGATIVE),
     **dict.fromkeys(("max_sequences", "max_queries", "max_seconds", "batch_size"), _POSITIVE),
     **dict.fromkeys(("memory_gb", "workers", "concurrency", "timeout", "sequences"), _POSITIVE),
+    "repetition_penalty": _POSITIVE,
     "text_window": (lambda x: 2 <= x <= MAX_LENGTH, f"from 2 to {MAX_LENGTH}"),
 }
 _ONLY_SERVERS = ("url", "model", "api_key_env", "concurrency", "timeout", "retries")

@@ -1,12 +1,23 @@
 """A language model that is run here: a folder, a hub id, a GGUF file or a loaded object."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
+from arcompare.checkpoints.finding.sources import blaming
+from arcompare.errors import InputError
+from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Oracle
-from arcompare.settings.schema import OF_FILES, Settings, SideSettings
-from arcompare.sides.protocol import Models, Side, Terms, Tokenizers
+from arcompare.settings.schema import (
+    OF_FILES,
+    POLICY,
+    SAMPLING,
+    Settings,
+    SideSettings,
+    check_value,
+)
+from arcompare.sides.protocol import Held, Models, Side, Terms, Tokenizers
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
@@ -32,6 +43,50 @@ class CheckpointSide(Side):
     def weights(self) -> "tuple[Checkpoint, SideSettings]":
         return self.checkpoint, self.own
 
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        from arcompare.checkpoints.generation import read_defaults  # slow to import
+
+        return read_defaults(self.checkpoint.generation)
+
+    @property
+    def own_stop(self) -> frozenset[int]:
+        from arcompare.checkpoints.generation import ending_ids
+
+        return ending_ids(self.checkpoint.generation)
+
+    def as_used(self, settings: Settings, written: Collection[str]) -> Settings:
+        """A temperature or a truncation of the user's switches sampling on."""
+        from arcompare.checkpoints.generation import setting
+
+        own = settings.sides[self.index]
+        chosen = {x for x in SAMPLING if getattr(own, x) is not None or settings.chose(x, written)}
+        values = {key: setting(self.defaults, key) for key in SAMPLING}
+        if not (self.defaults.get("do_sample") or chosen.intersection(POLICY)):
+            values |= vars(Policy(temperature=0.0))
+        taken = {x: _checked(x, value, self.role) for x, value in values.items() if x not in chosen}
+        return settings.with_side(self.index, **taken)
+
+    def processors(self, settings: Settings) -> dict[str, Any]:
+        from arcompare.checkpoints.generation import is_a_law
+
+        own = self.defaults.items() if settings.as_used else ()
+        laws = {k: x for k, x in own if is_a_law(k, x) and k not in (*SAMPLING, "do_sample")}
+        return laws | super().processors(settings)
+
+    def files(self) -> Sequence[str]:
+        with blaming(f"{self.role}.path"):
+            return self.checkpoint.files
+
+    def held(self, model: Oracle | None) -> Held:
+        from arcompare.checkpoints.memory.plans import plan
+
+        if not (network := getattr(model, "network", None)):
+            return Held(*plan(self.checkpoint, self.own, self.role))
+        stored = (x.stored() if hasattr(x, "stored") else x for x in network.model.parameters())
+        dtype = str(network.model.dtype).removeprefix("torch.")
+        return Held(dtype, str(network.device), sum(weight.nbytes for weight in stored))
+
     def on_driver(self, settings: Settings) -> Self:
         """Where workers have the GPUs, the driver holds the same weights on its CPU."""
         if not (self.from_files and self._goes_to_gpu_workers(settings)):
@@ -55,6 +110,13 @@ class CheckpointSide(Side):
 
     def _goes_to_gpu_workers(self, settings: Settings) -> bool:
         return settings.workers_have_gpus and settings.sides[self.index].device != "cpu"
+
+
+def _checked(key: str, value: Any, role: str) -> Any:
+    try:
+        return check_value(key, value)
+    except InputError as error:
+        raise InputError(f"in the {role}'s generation config, {error}") from None
 
 
 def _with_dtype(own: SideSettings, for_auto: str) -> SideSettings:

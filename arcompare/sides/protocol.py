@@ -58,6 +58,12 @@ class Texts(NamedTuple):
     samples: Samples | None = None  # of a side that has scored them already, in its own ids
 
 
+class Held(NamedTuple):
+    dtype: str
+    device: str
+    nbytes: int | None
+
+
 class Side(ABC):
     """Making one reads next to nothing. The defaults are those of a model that is run here."""
 
@@ -86,6 +92,10 @@ class Side(ABC):
         """The settings with what this side brings. `written` names those that the user gave."""
         return settings
 
+    def as_used(self, settings: Settings, written: Collection[str]) -> Settings:
+        """The settings with this side's generation defaults, wherever the user chose nothing."""
+        return settings
+
     def prompts(self, given: list[Prompt] | None) -> list[Prompt] | None:
         """The prompts of the run, if the user gave any or this side brings its own."""
         return given
@@ -112,12 +122,27 @@ class Side(ABC):
         return self.checkpoint.context
 
     @property
+    def defaults(self) -> dict[str, Any] | None:
+        """Its generation defaults, if they can be known."""
+        return None
+
+    @property
+    def own_stop(self) -> frozenset[int] | None:
+        """The ids at which it ends when people run it, if they can be known."""
+        return self.fixed_stop
+
+    @property
     def weights(self) -> "tuple[Checkpoint, SideSettings] | None":
         """What must be loaded for it. Both sides load together, to share and to be sure of room."""
         return None
 
     def policy(self, settings: Settings) -> Policy:
         return Policy(*(settings.of(settings.sides[self.index], key) for key in POLICY))
+
+    def processors(self, settings: Settings) -> dict[str, Any]:
+        """What it draws under beside its policy, by the names of transformers."""
+        penalty = settings.of(settings.sides[self.index], "repetition_penalty")
+        return {} if penalty == 1 else {"repetition_penalty": penalty}
 
     def require_recordable(self) -> None:
         if not self.repeatable:
@@ -142,6 +167,18 @@ class Side(ABC):
     @abstractmethod
     def open(self, models: Models, terms: Terms, notices: list[str]) -> Oracle:
         """In its own ids, and without its policy unless it `applies_policy`."""
+
+    def files(self) -> Sequence[str]:
+        """Those that hold its weights or its samples."""
+        return ()
+
+    def held(self, model: Oracle | None) -> Held | None:
+        """How its weights are held, or with no `model` how they will be."""
+        return None
+
+    def marks(self, model: Oracle) -> tuple[Sequence[float], Callable[[], str | None]]:
+        """The signature of the model behind it, and a way to its fingerprint."""
+        return model.signature, model.fingerprint
 
     def _described(self, **changes: Any) -> "Checkpoint":
         from arcompare.checkpoints.description import inspect_checkpoint  # slow to import

@@ -14,15 +14,16 @@ from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.prompts.windows import Window
-from arcompare.settings.schema import OF_FILES, POLICY, Settings, SideSettings
+from arcompare.settings.schema import OF_FILES, SAMPLING, Settings, SideSettings
 from arcompare.sides.protocol import Access, Models, Side, Terms, Texts, Tokenizers
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
 
-OF_A_SIDE = (*POLICY, "system")
-OF_THE_PAIR = ("length", "chat", "chat_template_kwargs")
+OF_A_SIDE = (*SAMPLING, "system")
+OF_THE_PAIR = ("length", "chat", "chat_template_kwargs", "as_used")
 ONLY_FOR_A_MODEL = ("adapter", "tokenizer", "access", *OF_FILES)
+UNLESS_STORED: dict[str, Any] = {"repetition_penalty": 1.0, "as_used": False, "processors": {}}
 
 
 class RecordingSide(Side):
@@ -33,6 +34,7 @@ class RecordingSide(Side):
         own.refuse(ONLY_FOR_A_MODEL, self.role, "does not apply to a recording")
         self.recording = open_recording(Path(locate(own.path, f"{self.role}.path")))
         self.manifest = self.recording.manifest
+        self.stored = UNLESS_STORED | self.manifest.settings
         self.reads_text = bool(self.recording.tokenizer)
         self.date = datetime.fromisoformat(self.manifest.started)
         self.fixed_stop = frozenset(self.manifest.stop)
@@ -48,7 +50,7 @@ class RecordingSide(Side):
         """A setting that was not written may be at its default by chance."""
         if settings.template not in ("auto", self.role):
             raise self.contradiction("template", settings.template, self.role)
-        taken, stored = {}, self.manifest.settings
+        taken, stored = {}, self.stored
         for key in (*OF_A_SIDE, *OF_THE_PAIR, *["text_window"] * self.recording.has_texts):
             if (own := getattr(self.own, key, None)) is not None:
                 if own != stored[key]:
@@ -62,7 +64,14 @@ class RecordingSide(Side):
                 f"seed={settings.seed} does not change the recorded samples, so this is no fresh "
                 "check of the distance; for that, record with another seed"
             )
-        return replace(settings, **taken, template=self.role)
+        if not stored["as_used"]:
+            return replace(settings, **taken, template=self.role)
+        # The model's own defaults stay its own. What the user chose goes for both sides.
+        own = {key: taken.pop(key) for key in SAMPLING if key in taken}
+        other = settings.sides[1 - self.index]
+        both = {k: x for k, x in own.items() if k in stored["chosen"] and getattr(other, k) is None}
+        settings = settings.with_side(self.index, **own).with_side(1 - self.index, **both)
+        return replace(settings, **taken)
 
     def prompts(self, given: list[Prompt] | None) -> list[Prompt]:
         stored = [
@@ -106,6 +115,19 @@ class RecordingSide(Side):
         described = self._described(path=None, tokenizer=self.recording.tokenizer)
         return replace(described, start=self.manifest.start, stop=frozenset(self.manifest.stop))
 
+    @property
+    def defaults(self) -> dict[str, Any] | None:
+        return self.stored.get("defaults")
+
+    def processors(self, settings: Settings) -> dict[str, Any]:
+        return self.stored["processors"]
+
+    def files(self) -> Sequence[str]:
+        return list(self.manifest.files)
+
+    def marks(self, model: Oracle) -> tuple[Sequence[float], Callable[[], str | None]]:
+        return self.stored.get("signature", ()), lambda: self.stored.get("fingerprint")
+
     def require_recordable(self) -> None:
         raise InputError(
             f"{self.own.path} is a recording; to extend it, repeat the command that made it with a "
@@ -119,11 +141,19 @@ class RecordingSide(Side):
         return self.recording.oracle()
 
 
-def settings_to_store(settings: Settings, length: int) -> dict[str, Any]:
-    """Those that `adopt` takes over."""
+def settings_to_store(
+    side: Side, model: Oracle, settings: Settings, length: int, chosen: Collection[str]
+) -> dict[str, Any]:
+    """What `adopt` takes over, and what describes the model. The user set the `chosen` keys."""
     own = {key: settings.of(settings.reference, key) for key in OF_A_SIDE}
     shared = {key: getattr(settings, key) for key in (*OF_THE_PAIR, "text_window")}
-    return own | shared | {"length": length}
+    described: dict[str, Any] = {
+        "chosen": sorted(chosen),
+        "defaults": side.defaults,
+        "signature": model.signature,
+    }
+    described |= {"fingerprint": model.fingerprint(), "processors": side.processors(settings)}
+    return own | shared | {"length": length} | described
 
 
 def _sized(windows: Sequence[Window]) -> str:

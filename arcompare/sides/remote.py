@@ -1,9 +1,12 @@
 """What the kinds of side behind HTTP have in common."""
 
 import os
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from arcompare.errors import InputError, blaming_url
+from arcompare.oracles.roles import SIDES
+from arcompare.settings.schema import Settings
 from arcompare.sides.protocol import Side
 
 if TYPE_CHECKING:
@@ -14,6 +17,14 @@ EXTRA = "pip install 'arcompare[servers]'"
 
 class RemoteSide(Side):
     applies_policy, repeatable = True, False
+
+    def adopt(self, settings: Settings, written: Collection[str], notices: list[str]) -> Settings:
+        if self.processors(settings):
+            raise InputError(
+                f"repetition_penalty cannot be applied to the {self.role}'s server, since servers "
+                f"define it in other ways; set {SIDES[1 - self.index]}.repetition_penalty alone"
+            )
+        return settings
 
     def _client(self, url: str, tokenizer: Any) -> "Client":
         own, role = self.own, self.role

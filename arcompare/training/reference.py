@@ -3,7 +3,9 @@
 import math
 import shutil
 import signal
+from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypedDict
@@ -31,7 +33,7 @@ class Known(TypedDict):
 
 
 def find_reference(
-    settings: Settings, output: Path, known: Known | None, step: int
+    settings: Settings, output: Path, known: Known | None, step: int, written: Collection[str] = ()
 ) -> tuple[Recording, Known]:
     """The given recording, or the one that a resumed run made, or else a new one.
 
@@ -48,7 +50,7 @@ def find_reference(
     elif in_training and step:
         raise _start_is_gone(output, known, step)
     else:
-        recording = _record(settings, output)
+        recording = _record(settings, output, written)
     if known and known["digest"] != recording.manifest.digest:
         raise InputError(
             f"the recording {recording.path} belongs to another run: this checkpoint was measured "
@@ -93,14 +95,14 @@ def _start_is_gone(output: Path, known: Known | None, step: int) -> InputError:
     )
 
 
-def _record(settings: Settings, output: Path) -> Recording:
+def _record(settings: Settings, output: Path, written: Collection[str]) -> Recording:
     sequences = settings.sequences or _enough(settings)
     settings = replace(settings, sequences=sequences, max_seconds=None)  # that limits each look
     output.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix="_recording-", dir=output) as scratch:
         draft = Path(scratch, "draft")
         with borrowed(settings.reference.path):
-            _record_to_the_end(settings, draft)
+            _record_to_the_end(settings, draft, written)
         home = _home(output, open_recording(draft).manifest.digest)
         shutil.rmtree(home, ignore_errors=True)  # the same samples, from an earlier start
         draft.rename(home)
@@ -114,10 +116,9 @@ def _enough(settings: Settings) -> int:
     return math.ceil(max(20 / settings.epsilon, for_shifts))
 
 
-def _record_to_the_end(settings: Settings, path: Path) -> None:
-    while (
-        outcome := make_recording(settings, path, ModelCache(pack=False))
-    ).stopped == "interrupted":
+def _record_to_the_end(settings: Settings, path: Path, written: Collection[str]) -> None:
+    record = partial(make_recording, settings, path, written=written)
+    while (outcome := record(ModelCache(pack=False))).stopped == "interrupted":
         pass_on_signal(outcome.terminated)  # if a handler lets training go on, so does this
     if outcome.failure:
         raise RunError(outcome.failure)

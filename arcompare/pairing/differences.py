@@ -1,0 +1,181 @@
+"""The two sides' descriptions set side by side. What differs is measured, or else it is named."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from arcompare.errors import InputError
+from arcompare.execution.folder import changed_keys
+from arcompare.pairing.encoders import own_encoder
+from arcompare.pairing.plan import Plan
+from arcompare.pairing.protocol import Difference
+from arcompare.prompts.records import Prompt
+from arcompare.prompts.templates import Encoder
+from arcompare.settings.schema import POLICY, SAMPLING
+from arcompare.sides.protocol import Side
+
+RENDERED = 500  # prompts, spread over all of them, that each side's own encoder is tried on
+SHOWN = 6  # tokens from where two encodings part
+ADVICE = "as_used=true measures that"
+# For two templates that no prompt of the run goes through.
+TRIAL = [{"role": role, "content": "a"} for role in ("user", "assistant", "user")]
+
+
+def in_reading(
+    plan: Plan, tokenizers: Sequence[Any], encoders: Sequence[Encoder], own: bool, own_stop: bool
+) -> Iterator[Difference]:
+    """`own` says that each side makes its own ids, and `own_stop` that it stops by itself."""
+    first, second = (side.checkpoint for side in plan.sides)
+    if first.tokenizer and second.tokenizer:
+        if (sizes := [len(first.tokenizer), len(second.tokenizer)])[0] != sizes[1]:
+            yield Difference("vocabulary", [f"{size:,} tokens" for size in sizes], True)
+        if first.tokenizer is not second.tokenizer or first.start != second.start:
+            yield from _in_prompts(plan, tokenizers, encoders[0], own)
+    yield from _in_stops(plan, tokenizers, own_stop)
+
+
+def in_generation(plan: Plan) -> Iterator[Difference]:
+    """Of the defaults that `generate` would apply, unless the user has set them for both sides."""
+    first, second = known = [side.defaults for side in plan.sides]
+    if not (first or second):
+        return
+
+    from arcompare.checkpoints.generation import is_a_law, setting
+
+    as_used, chosen = plan.settings.as_used, plan.chosen(0) & plan.chosen(1)
+    overruled = chosen | ({"do_sample"} if chosen.intersection(POLICY) else set())
+    for key in sorted({*(first or ()), *(second or ())} - overruled):
+        values = [None if own is None else setting(own, key) for own in known]
+        lawful = all(is_a_law(key, value) for value in values if value)
+        differs = values[0] != values[1] and (as_used or None not in known)
+        if differs or (as_used and not lawful):
+            shown = ["not known" if own is None else _value(setting(own, key)) for own in known]
+            yield Difference(key, shown, as_used and lawful and None not in known)
+
+
+def in_settings(plan: Plan) -> Iterator[Difference]:
+    """What the user set apart, and what the models' configs say. All of it is measured."""
+    settings = plan.settings
+    for key in (*SAMPLING, "system"):
+        first, second = (settings.of(own, key) for own in settings.sides)
+        if first != second and (key == "system" or key in plan.chosen(0) | plan.chosen(1)):
+            yield Difference(key, [_value(first), _value(second)], True)
+    if len(configs := [x for side in plan.sides if side.weights and (x := config_of(side))]) == 2:
+        for key in changed_keys(*configs):
+            yield Difference(f"config: {key}", [_value(config[key]) for config in configs], True)
+
+
+def unmeasured(plan: Plan, in_reading: Sequence[Difference]) -> Iterator[str]:
+    """A notice for each way of reading, and one for all the generation defaults."""
+    yield from (one.notice for one in in_reading if one.notice and not one.measured)
+    if not (left := [one for one in in_generation(plan) if not one.measured]):
+        return
+    listed = ", ".join(f"{x.what} ({' against '.join(x.shown)})" for x in left)
+    if not plan.settings.as_used:
+        yield f"the sides' generation defaults differ, and are not applied: {listed}; {ADVICE}"
+    elif unknown := [side.role for side in plan.sides if side.defaults is None]:
+        yield (
+            f"the {unknown[0]}'s generation defaults cannot be read, so it draws by the settings "
+            f"alone, and the other side by its own: {listed}"
+        )
+    else:
+        yield f"these generation defaults give no next-token law, and are left out: {listed}"
+
+
+def config_of(side: Side) -> dict[str, Any] | None:
+    config = side.checkpoint.config
+    return config and json.loads(config.get_text_config().to_json_string(use_diff=False))
+
+
+def _in_prompts(
+    plan: Plan, tokenizers: Sequence[Any], encoder: Encoder, measured: bool
+) -> Iterator[Difference]:
+    templates = [tokenizer.chat_template for tokenizer in tokenizers]
+    step = -(-len(plan.prompts) // RENDERED)
+    prompts = [x for x in plan.prompts[::step] if not (isinstance(x.content, tuple) and x.content)]
+    chats = [prompt for prompt in prompts if encoder.is_chat(prompt)]
+    given = f"both get the {plan.sides[encoder.side].role}'s ids"
+    if shown := _parting(plan, tokenizers, [x for x in prompts if not encoder.is_chat(x)]):
+        notice = (
+            f"the sides' start tokens or tokenizers differ: the reference would read {shown[0]} "
+            f"and the candidate {shown[1]}; here {given}, and {ADVICE}"
+        )
+        yield Difference("start token", shown, measured, notice)
+
+    if not all(templates):
+        if any(templates):  # a base that has none, beside its fine-tune, is nothing to tell
+            notice = "the candidate has no chat template, though the reference has one"
+            has = ["has one" if template else "none" for template in templates]
+            yield Difference("chat template", has, False, notice if templates[0] else None)
+    elif shown := _parting(plan, tokenizers, chats or [Prompt(TRIAL, "a trial")]):
+        effect = f"here {given}, and {ADVICE}" if chats else "no prompt here is a chat"
+        notice = (
+            f"the sides' chat templates differ: the reference would read {shown[0]} and the "
+            f"candidate {shown[1]}; {effect}"
+        )
+        # Models with other tokens have other templates as a matter of course.
+        tell = chats or tokenizers[0].get_vocab() == tokenizers[1].get_vocab()
+        yield Difference("chat template", shown, measured and bool(chats), notice if tell else None)
+
+
+def _parting(plan: Plan, tokenizers: Sequence[Any], prompts: Sequence[Prompt]) -> list[str] | None:
+    """Where the first prompt that the sides would read otherwise parts, as each side has it."""
+    if not prompts:
+        return None
+    # One system prompt for both, since a difference in that is measured.
+    alike = replace(plan, prompts=prompts)
+    encoders = [own_encoder(alike, tokenizers, side, plan.systems[0]) for side in (0, 1)]
+    for prompt in prompts:
+        ours, theirs = (_tokens(encoder, prompt) for encoder in encoders)
+        if ours != theirs:
+            at = next(i for i in range(len(ours) + 1) if ours[i : i + 1] != theirs[i : i + 1])
+            return [_excerpt(tokens, at) for tokens in (ours, theirs)]
+    return None
+
+
+def _tokens(encoder: Encoder, prompt: Prompt) -> list[str]:
+    with suppress(InputError):
+        return encoder.tokenizer.convert_ids_to_tokens(list(encoder.encode(prompt)[0]))
+    return ["an error"]
+
+
+def _excerpt(tokens: Sequence[str], at: int) -> str:
+    before, after = "… " * (at > 1), " …" * (len(tokens) > at + SHOWN)
+    return f"[{before}{' '.join(map(str, tokens[max(at - 1, 0) : at + SHOWN]))}{after}]"
+
+
+def _in_stops(plan: Plan, tokenizers: Sequence[Any], measured: bool) -> Iterator[Difference]:
+    """Those of `generate`; and where they agree, those that other engines add."""
+    sides, fixed = plan.sides, plan.fixing_stop
+    if plan.settings.stop_tokens is not None or any(side.own_stop is None for side in sides):
+        return
+
+    def named(stops: Sequence[frozenset[int] | None]) -> list[set[str | int]]:
+        return [
+            {(own.convert_ids_to_tokens(i) if own and 0 <= i < len(own) else i) for i in ids or ()}
+            for own, ids in zip(tokenizers, stops, strict=True)
+        ]
+
+    stops = [side.own_stop for side in sides]
+    if not plan.settings.as_used:
+        first, second = named(stops)
+        if fixed or (first == second and all(side.checkpoint.tokenizer for side in sides)):
+            stops = [side.checkpoint.stop for side in sides]
+    first, second = named(stops)
+    if first != second and not (fixed and not fixed.fixed_stop):
+        ours, theirs = (str(sorted(ids or ())) for ids in stops)
+        notice = (
+            f"the sides' stop ids differ: the reference has {ours} and the candidate {theirs}; "
+            f"here both stop at {'those recorded' if fixed else 'any of them'}, so the distance "
+            "does not show that one would run on; see `stop` and `as_used`"
+        )
+        yield Difference("stop ids", [ours, theirs], measured, notice)
+
+
+def _value(value: Any) -> str:
+    text = (
+        "none" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    )
+    return text if len(text) <= 40 else f"{text[:39]}…"

@@ -1,0 +1,103 @@
+"""The alphabet of two language models as their pair runs on it, and shows it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from arcompare.checkpoints.tokenizers.vocabulary import Alphabet
+from arcompare.errors import InputError
+from arcompare.oracles.endings import Ending, with_ends
+from arcompare.oracles.one_sided import OneSided, Recorded
+from arcompare.oracles.pair import Pair
+from arcompare.oracles.protocols import Decoder, Oracle
+from arcompare.oracles.renumbered import MISSING, Renumbered
+from arcompare.oracles.roles import SIDES
+from arcompare.oracles.walk import Ids
+from arcompare.pairing.protocol import Symbols
+from arcompare.prompts.templates import Encoder
+from arcompare.prompts.windows import Window
+from arcompare.sides.protocol import Terms, Texts
+
+
+class Tokens(Symbols):
+    def __init__(
+        self, alphabet: Alphabet, stops: Sequence[frozenset[int]], encoders: Sequence[Encoder]
+    ):
+        """Where the sides stop at other tokens, one more symbol stands for the end."""
+        self.alphabet, self.stops, self.encoders = alphabet, stops, encoders
+        self.end = len(alphabet.own[0])
+        super().__init__(stops[0] if stops[0] == stops[1] else stops[0] & stops[1] | {self.end})
+
+    def spell(self, symbols: Sequence[int]) -> list[str]:
+        pieces = iter(self.alphabet.spell([symbol for symbol in symbols if symbol != self.end]))
+        return ["⟨end⟩" if symbol == self.end else next(pieces) for symbol in symbols]
+
+    def text(self, symbols: Sequence[int]) -> str:
+        """Without a special stop token at the end."""
+        symbols = [symbol for symbol in symbols if symbol != self.end]
+        if not self.alphabet.tokenizers[0]:
+            return super().text(symbols)
+        stopped = symbols and any(symbols[-1] in stop for stop in self.stops)
+        unseen = stopped and self.alphabet.is_special(symbols[-1])
+        return self.alphabet.text(symbols[:-1] if unseen else symbols)
+
+    def identity(self, pair: Pair) -> list[str]:
+        (first, second), own = self.encoders, [ids.tobytes().hex() for ids in self.alphabet.own]
+        tokens = sorted(self.alphabet.strings[first.side].items())
+        parts = [repr((first.chat, first.template, pair.prompts[0], tokens)), *own]
+        return parts if first is second else [*parts, repr(second.template)]
+
+    def terms(self, side: int) -> Terms:
+        own, width = self.alphabet.own[side], len(self.alphabet.symbols[side])
+        return Terms(width, len(own), frozenset(own[sorted(self.stops[side])].tolist()))
+
+    def stops_alone(self, side: int) -> frozenset[int]:
+        return self.stops[side] - self.stops[1 - side]
+
+    def finish(self, side: int, model: Oracle) -> Oracle:
+        if self.end not in self.ends:
+            return self.adapt(side, model)
+        own, alone = self.alphabet.own[side], self.stops_alone(side)
+        if isinstance(model, Decoder):
+            wider = Renumbered(model, np.append(own, MISSING))
+            return Ending(wider, alone) if alone else wider
+        if isinstance(model, Recorded):
+            symbols = self.alphabet.symbols[side]
+            ended = model.renumbered(np.append(symbols, self.end), self.end + 1)
+            ended.stored = with_ends(model.stored, own[sorted(alone)].tolist(), len(symbols))
+            return ended
+        raise InputError(
+            f"as_used: the sides stop at other tokens, which the {SIDES[side]} cannot be measured "
+            "under; set `stop`"
+        )
+
+    def adapt(self, side: int, model: Oracle) -> Oracle:
+        own, symbols = self.alphabet.own[side], self.alphabet.symbols[side].tolist()
+        if not self.alphabet.renumbers(side):
+            return model
+        if isinstance(model, Decoder):
+            return Renumbered(model, own)
+        if isinstance(model, OneSided):
+            return model.renumbered(self.alphabet.symbols[side], len(own))
+        if model.alphabet_size == len(own) and symbols == list(range(len(symbols))):
+            return model  # it was opened with the symbols that it lacks, at probability 0
+        raise InputError(
+            f"the {SIDES[side]} must number its {len(symbols)} tokens as the {SIDES[1 - side]} "
+            f"does, but together they have {len(own)}"
+        )
+
+    def shared(self, side: int, ids: Ids, source: str, maker: int | None = None) -> Ids:
+        """Ids as symbols, all of which `side` must have. They are its encoder's, or the maker's."""
+        maker = self.encoders[side].side if maker is None else maker
+        symbols = self.alphabet.shared(maker, ids)
+        for own, symbol in zip(ids, symbols, strict=True):
+            if symbol == MISSING or self.alphabet.own[side][symbol] == MISSING:
+                token = self.alphabet.strings[maker].get(own, own)
+                raise InputError(f"{source}: the {SIDES[side]} has no token {token!r}")
+        return symbols
+
+    def shared_texts(self, texts: Texts, maker: int) -> Texts:
+        def for_both(ids: Ids) -> Ids:
+            return self.shared(0, ids, "texts", maker) and self.shared(1, ids, "texts", maker)
+
+        return texts._replace(windows=[Window(*map(for_both, one)) for one in texts.windows])
