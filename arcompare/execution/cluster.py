@@ -7,7 +7,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from unittest import mock
 
@@ -89,7 +89,7 @@ class RayRunner:
             self.owns_ray = True
             options = {"num_cpus": self.workers, "include_dashboard": False} if local else {}
             try:
-                with _own_signals(hold=local):
+                with _own_signals(hold=local), _no_upload(ray) if local else nullcontext():
                     ray.init(self.address or "local", logging_level=logging.ERROR, **options)
             except (ConnectionError, ValueError) as error:
                 raise InputError(f"ray_address={self.address}: {first_line(error)}") from error
@@ -167,6 +167,12 @@ def _own_signals(hold: bool) -> Iterator[None]:
             signal.signal(number, handler)
         if held:
             signal.raise_signal(held[0])
+
+
+def _no_upload(ray: Any) -> AbstractContextManager[object]:
+    """Under `uv run`, Ray would send the whole working directory to workers that share it."""
+    switches = ray._private.ray_constants
+    return mock.patch.object(switches, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False, create=True)
 
 
 def _import_ray(local: bool) -> Any:
