@@ -19,7 +19,7 @@ from arcompare.pairing.differences import in_reading
 from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded
 from arcompare.pairing.encoders import own_encoder, require_own_templates
 from arcompare.pairing.plan import Plan
-from arcompare.pairing.protocol import Difference, Fed, Joined, Pairing, Symbols
+from arcompare.pairing.protocol import Difference, Fed, Joined, Pairing, Symbols, show_bytes
 from arcompare.pairing.stops import own_stops
 from arcompare.prompts.records import Prompt
 from arcompare.sides.protocol import Access, Terms
@@ -123,15 +123,18 @@ class Bytes(Symbols):
         self.pairing = pairing
 
     def spell(self, symbols: Sequence[int]) -> list[str]:
-        """A character shows at its last byte."""
-        decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        return [
-            decoder.decode(bytes([x])) if x < END else "⟨end⟩" if x == END else f"⟨{x - UNNAMED}⟩"
-            for x in symbols
-        ]
+        named = ("⟨end⟩" if x == END else f"⟨{x - UNNAMED}⟩" for x in symbols)
+        return show_bytes(
+            [
+                bytes([x]) if x < END else name.encode()
+                for x, name in zip(symbols, named, strict=True)
+            ]
+        )
 
     def text(self, symbols: Sequence[int]) -> str:
-        return "".join(self.spell([symbol for symbol in symbols if symbol < END]))
+        """Without a last character that the length has cut."""
+        decoder = codecs.getincrementaldecoder("utf-8")("replace")
+        return decoder.decode(bytes(symbol for symbol in symbols if symbol < END))
 
     def identity(self, pair: Pair) -> list[str]:
         templates = [(encoder.chat, encoder.template) for encoder in self.pairing.encoders]

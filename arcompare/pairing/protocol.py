@@ -1,5 +1,6 @@
 """A way to set two sides against each other. All that needs no weights is checked in making one."""
 
+import codecs
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
@@ -44,6 +45,12 @@ class Symbols:
     def identity(self, pair: Pair) -> list[str]:
         """What turns the prompts into ids, and the ids into symbols."""
         return []
+
+
+def show_bytes(pieces: Sequence[bytes]) -> list[str]:
+    """A character shows at its last byte. Bytes that make up none are written out, as \\xe4."""
+    decoder = codecs.getincrementaldecoder("utf-8")("backslashreplace")
+    return [decoder.decode(piece, i == len(pieces)) for i, piece in enumerate(pieces, 1)]
 
 
 class Joined(NamedTuple):

@@ -1,9 +1,12 @@
 """The alphabet of two language models as their pair runs on it, and shows it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
+from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.checkpoints.tokenizers.vocabulary import Alphabet
 from arcompare.errors import InputError
 from arcompare.oracles.endings import Ending, with_ends
@@ -13,7 +16,7 @@ from arcompare.oracles.protocols import Decoder, Oracle
 from arcompare.oracles.renumbered import MISSING, Renumbered
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
-from arcompare.pairing.protocol import Symbols
+from arcompare.pairing.protocol import Symbols, show_bytes
 from arcompare.prompts.templates import Encoder
 from arcompare.prompts.windows import Window
 from arcompare.sides.protocol import Terms, Texts
@@ -29,8 +32,19 @@ class Tokens(Symbols):
         super().__init__(stops[0] if stops[0] == stops[1] else stops[0] & stops[1] | {self.end})
 
     def spell(self, symbols: Sequence[int]) -> list[str]:
-        pieces = iter(self.alphabet.spell([symbol for symbol in symbols if symbol != self.end]))
+        tokens = [symbol for symbol in symbols if symbol != self.end]
+        spelled = self.alphabet.spell(tokens)
+        if any("\ufffd" in piece for piece in spelled):  # parts of characters all decode alike
+            own = zip(self.alphabet.own[0][tokens].tolist(), spelled, strict=True)
+            spelled = show_bytes([self._bytes.get(i, piece.encode()) for i, piece in own])
+        pieces = iter(spelled)
         return ["⟨end⟩" if symbol == self.end else next(pieces) for symbol in symbols]
+
+    @cached_property
+    def _bytes(self) -> dict[int, bytes]:
+        with suppress(InputError):
+            return token_bytes(self.alphabet.tokenizers[0], "reference").within
+        return {}
 
     def text(self, symbols: Sequence[int]) -> str:
         """Without a special stop token at the end."""

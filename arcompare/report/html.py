@@ -2,7 +2,8 @@
 
 import base64
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from arcompare.report.terminal import printable
 from arcompare.results.answer import Answer
 
 FULL_SHADE = 3.0  # nats of log-ratio at which a token's colour is near its strongest
+_BREAK = re.compile(r"[ \t\r]*\n")
 
 
 def page(result: Answer) -> str:
@@ -37,7 +39,7 @@ def _render(template: str, result: Answer) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"shade": _shade, "visible": _visible, "number": wording.number}
-    environment.filters["printable"] = printable
+    environment.filters |= {"printable": printable, "flowing": _flowing}
     return environment.get_template(template).render(
         result=result,
         wording=wording,
@@ -56,4 +58,17 @@ def _shade(log_ratio: float) -> str:
 
 
 def _visible(text: str) -> str:
-    return "↵\n".join(map(printable, text.split("\n")))
+    return _flowing([text])[0]
+
+
+def _flowing(pieces: Sequence[str]) -> list[str]:
+    """Each line break shows as ↵, and a run of them, be it over many pieces, ends one line."""
+    shown, rest = [], "".join(pieces)
+    for piece in pieces:
+        characters = (
+            printable(x) if x != "\n" else "↵" if _BREAK.match(rest, i) else "↵\n"
+            for i, x in enumerate(piece, 1)
+        )
+        shown.append("".join(characters))
+        rest = rest[len(piece) :]
+    return shown

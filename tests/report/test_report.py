@@ -5,10 +5,12 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from transformers import AutoTokenizer
 
-from arcompare import InputError, Result, compare
+from arcompare import InputError, Markov, Result, compare
 from arcompare.report import sweep, terminal, wording
 from arcompare.report.html import page
+from arcompare.system.files import shipped
 from tests import tiny, truth
 
 HOSTILE = '<script>alert(1)</script><img/src=x>"{{7*7}}[bold]\x1b[2J\x07\u202e'
@@ -142,3 +144,21 @@ def test_every_estimator_reports_whether_or_not_it_got_anywhere(estimator, budge
     assert ("Stopped before" in str(result)) == bool(budget)
     shown = "unknown" if budget else f"{result.tv:.3f}"[:4]
     assert shown in Tags((tmp_path / "report.html").read_text()).text
+
+
+def test_a_run_of_line_breaks_takes_one_line(result):
+    pieces = ["a\n", "\n", " \n", "b\n", "c"]
+    example = result.examples[0] | {"pieces": pieces, "log_ratios": [0.0] * 5}
+    assert "a↵↵ ↵\nb↵\nc" in Tags(page(replace(result, examples=[example]))).text
+
+
+@pytest.mark.parametrize("unit", ["tokens", "bytes"])
+def test_parts_of_a_character_show_as_their_bytes(unit):
+    words = AutoTokenizer.from_pretrained(shipped("models") / "base")
+    first, second = (words.encode(x, add_special_tokens=False)[0] for x in ("你", "é"))
+    sure = (np.eye(len(words))[token] for token in (first, second))
+    sides = [tiny.side(Markov(row, [row] * len(row)), words) for row in sure]
+    sides[1]["tokenizer"] = words.__class__.from_pretrained(shipped("models") / "base")
+    sides[1]["tokenizer"].add_tokens(["<other>"])  # two oracles are else compared by their ids
+    result = compare(*sides, prompts=["a"], length=1, epsilon=0.3, unit=unit)
+    assert [example["pieces"] for example in result.examples] == [["\\xe4"], ["\\xc3"]]
