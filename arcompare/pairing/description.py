@@ -23,6 +23,7 @@ def describe(loaded: Loaded) -> dict[str, Any]:
     sides, differences = inspect_sides(pairing, loaded.models)
     return names | {
         "sides": sides,
+        "from_file": next((side.role for side in loaded.plan.sides if side.has_rows), None),
         "differences": differences,
         "unit": pairing.unit,
         "template": pairing.template,

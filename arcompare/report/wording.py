@@ -132,7 +132,7 @@ def remarks(result: Answer) -> list[str]:
         lines.append(f"Stopped before {goal} because {reason}; the interval holds.")
     if result.rounding_floor is not None:
         lines.append(rounding_remark(result.rounding_floor, of_scores=bool(result.score_figures)))
-    if result.estimator == "rows":
+    if result.estimator == "rows" or result.from_file:
         lines.append(PICKED)
     return lines
 

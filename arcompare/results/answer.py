@@ -64,6 +64,7 @@ class Answer:
     bits_per_byte: BitsPerByte | None = None
     lower_only: bool = False
     score_figures: dict[str, float] | None = None
+    from_file: str | None = None
     zero_because: str | None = None
     sides: list[SideFigure] = field(default_factory=list)
     differences: list[SideDifference] = field(default_factory=list)

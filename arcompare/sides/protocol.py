@@ -71,6 +71,7 @@ class Side(ABC):
     applies_policy = False  # it draws under its policy by itself
     repeatable = True  # a seed gives the same draws again, so a journal can be checked
     reads_text = True  # so it cannot be compared by ids alone
+    has_rows = False  # it is a fixed set of rows, made elsewhere
     length: int | None = None  # of a net over a fixed number of variables, with their order
     order: Ids | None = None
     # Stored samples were made on a day, and cut at a stop set, which the pair must then take.
