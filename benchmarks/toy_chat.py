@@ -38,6 +38,24 @@ def local(chain: Markov, tokens: dict[str, bytes] = ALPHABET) -> Json:
     return {"path": chain, "tokenizer": toy.tokenizer(tokens, chat_template=TEMPLATE)}
 
 
+def policy(probs: np.ndarray, before: list[int], settings: Json) -> np.ndarray:
+    """What a server draws from, after these tokens. The chain's logits are log-probabilities."""
+    if not (temperature := settings.get("temperature", 1)):
+        return 1.0 * (np.arange(len(probs)) == probs.argmax())
+    probs = probs.copy()
+    probs[before] = probs[before] ** settings.get("repeat_penalty", 1)
+    for token, bias in settings.get("logit_bias", {}).items():
+        probs[int(token)] *= np.exp(bias)
+    probs **= 1 / temperature
+    order = np.argsort(-probs, kind="stable")
+    if settings.get("top_k", 0) > 0:
+        probs[order[settings["top_k"] :]] = 0
+    mass_before = (probs[order].cumsum() - probs[order]) / probs.sum()
+    probs[order[mass_before >= settings.get("top_p", 1)]] = 0
+    probs[probs < settings.get("min_p", 0) * probs.max()] = 0
+    return probs / probs.sum()
+
+
 class Chat:
     def __init__(
         self, chain: Markov, style: str = "vllm", tokens: dict[str, bytes] = ALPHABET, **faults: Any
@@ -59,46 +77,38 @@ class Chat:
             prompt = self.tokenizer.encode(text, add_special_tokens=False)
         if self.style == "openai" and (unknown := request.keys() - STANDARD):
             return 400, f"Unrecognized request argument supplied: {unknown.pop()}"
-        if request["top_logprobs"] > self.faults.get("most_listed", 20):
+        if request.get("top_logprobs", 0) > self.faults.get("most_listed", 20):
             return 400, "top_logprobs is too large"
         return self.rewrite(self.complete(prompt, request), request)
 
     def complete(self, prompt: list[int], request: Json) -> Json:
-        rng = np.random.default_rng(self.faults.get("seed", request["seed"]))
-        tokens, steps = [], []
-        while len(tokens) < request["max_tokens"] and self.stop not in tokens:
+        rng = np.random.default_rng(self.faults.get("seed", request.get("seed")))
+        tokens, steps, scored = [], [], request.get("logprobs") and self.faults.get("scores", True)
+        length = request.get("max_tokens") or request["max_completion_tokens"]
+        while len(tokens) < length and self.stop not in tokens:
             raw = self.chain.table[[*prompt, *tokens][-1]]
-            drawn_from = self.policy(raw, request | self.faults)
+            drawn_from = policy(raw, [*prompt, *tokens], request | self.faults)
             tokens.append(int(rng.choice(len(raw), p=drawn_from)))
             scores = drawn_from if request.get("post_sampling_probs") else raw
-            steps.append(self.step(tokens[-1], scores, request))
+            steps.append(scored and self.step(tokens[-1], scores, request))
         stopped = self.stop in tokens
         text = b"".join(self.spellings[token] for token in tokens[: len(tokens) - stopped])
         if stopped and self.style in ("openai", "ollama"):
             steps.pop()
         choice = {
             "message": {"role": "assistant", "content": text.decode(errors="replace")},
-            "logprobs": {"content": steps},
+            "logprobs": {"content": steps} if scored else None,
             "finish_reason": "stop" if stopped else "length",
         }
         usage = {"prompt_tokens": len(prompt), "completion_tokens": len(tokens)}
         return {"choices": [choice], "usage": usage}
 
-    def policy(self, probs: np.ndarray, settings: Json) -> np.ndarray:
-        probs = probs ** (1 / settings["temperature"])
-        order = np.argsort(-probs, kind="stable")
-        if settings.get("top_k", 0) > 0:
-            probs[order[settings["top_k"] :]] = 0
-        before = (probs[order].cumsum() - probs[order]) / probs.sum()
-        probs[order[before >= settings["top_p"]]] = 0
-        probs[probs < settings.get("min_p", 0) * probs.max()] = 0
-        return probs / probs.sum()
-
     def step(self, token: int, scores: np.ndarray, request: Json) -> Json:
-        listed = [int(i) for i in np.argsort(-scores)[: request["top_logprobs"]] if scores[i]]
+        asked = request.get("top_logprobs", 0)
+        listed = [int(i) for i in np.argsort(-scores)[:asked] if scores[i]]
         entry = self.entry(token, scores, request)
         if self.style == "vllm":
-            listed = [token, *(i for i in listed if i != token)][: request["top_logprobs"]]
+            listed = [token, *(i for i in listed if i != token)][:asked]
         if self.style == "openai" and token not in listed:
             entry["logprob"] = -9999.0
         key = "top_probs" if request.get("post_sampling_probs") else "top_logprobs"

@@ -5,6 +5,7 @@ P(f) = E[c + (f − c)·(1 + u)], Q(f) = E[c + (f − c)·(1 − u)], and Q(f) �
 Each c in CENTRES gives a column, and the confidence sequences bet on whichever varies least.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -63,15 +64,19 @@ class Shifts(Tally[Outputs]):
     ) -> Estimate:
         """Where the distance's draws were not enough, go on with more, on the same budget."""
         budget = Budget(goal, estimate.sequences, estimate.queries - estimate.simulated_queries)
+        own = Budget(replace(goal, max_sequences=sys.maxsize)) if task.bought else budget
         if not self.settled:
-            fold(task, [self], budget, session)
+            fold(task, [self], own, session)
+        if task.bought:
+            budget.sequences = max(budget.sequences, task.bought(own.sequences))
+        short = "max_sequences" if task.bought else budget.shortfall(task)
         tight = all(behaviour.tight for behaviour in self.each)
         return replace(
             estimate,
             converged=estimate.converged and tight,
             sequences=budget.sequences,
             queries=budget.queries + estimate.simulated_queries,
-            limit=estimate.limit if tight else "gap" if self.settled else budget.shortfall(task),
+            limit=estimate.limit if tight else "gap" if self.settled else short,
         )
 
     def results(self) -> list[Shift]:
@@ -96,6 +101,7 @@ class _Behaviour:
         # The shift lies in [−1, 1], so the sequence runs on (1 + shift)/2.
         reach = np.maximum(CENTRES, 1 - CENTRES)
         self.half_shift = interval(epsilon / 2, delta * SHIFTS_SHARE, 0.5 - reach, 0.5 + reach)
+        self.half_shift.unknowns = True
         rate_delta = delta * (1 - SHIFTS_SHARE) / 2
         self.rates = [interval(epsilon, rate_delta, -CENTRES, 2 - CENTRES) for _ in range(2)]
         self.courses: list[Course] = []

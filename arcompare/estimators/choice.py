@@ -4,21 +4,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from arcompare.errors import InputError
-from arcompare.estimators import behaviours
+from arcompare.estimators import behaviours, endpoint
 from arcompare.estimators.draws import Outputs
 from arcompare.estimators.exact import exact
+from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.paper.distestimate import dist_estimate
 from arcompare.estimators.paper.histogram import histogram
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.ratio import in_bytes, one_sided
-from arcompare.estimators.ratio.audited import endpoint_distance
 from arcompare.estimators.ratio.two_sided import ratio
 from arcompare.estimators.sandwich.estimator import sandwich
-from arcompare.oracles.one_sided import Remote
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.text.pair import TextPair
 
-ESTIMATORS: dict[str, tuple[Callable[[Pair, Goal, Session], Estimate], float]] = {
+Estimator = Callable[[Pair, Goal, Session], Estimate]
+
+ESTIMATORS: dict[str, tuple[Estimator, float]] = {
     # name: (function, default ε)
     "ratio": (ratio, 0.02),
     "sandwich": (sandwich, 0.1),
@@ -30,9 +31,16 @@ ESTIMATORS: dict[str, tuple[Callable[[Pair, Goal, Session], Estimate], float]] =
 
 class Choice(NamedTuple):
     name: str
-    estimator: Callable[[Pair, Goal, Session], Estimate]
+    estimator: Estimator
     epsilon: float  # the default
     outputs: Callable[[Pair], Task[Outputs]] = behaviours.task  # further draws for behaviours
+    unaudited: Estimator | None = None  # an endpoint's, once its scores have been tested
+    has_groups: bool = True
+
+    @property
+    def for_a_group(self) -> Estimator | None:
+        """None where groups of prompts cannot be measured."""
+        return (self.unaudited or self.estimator) if self.has_groups else None
 
 
 def choose(name: str, pair: Pair) -> Choice:
@@ -46,9 +54,11 @@ def choose(name: str, pair: Pair) -> Choice:
         _require_ratio(name, "a recording or a chat endpoint")
         if not pair.decoders:
             raise InputError("a recording or a chat endpoint needs a local model on the other side")
-        remote = isinstance(one_sided.source(pair), Remote)
-        estimator = endpoint_distance if remote else one_sided.one_sided
-        return Choice("ratio", estimator, ESTIMATORS["ratio"][1], one_sided.outputs_task)
+        epsilon = ESTIMATORS["ratio"][1]
+        if isinstance(pair, EndpointPair):  # one name for its folder, whatever its replies decide
+            ways = endpoint.endpoint_distance, epsilon, endpoint.outputs_task, endpoint.unaudited
+            return Choice("ratio", *ways, has_groups=not pair.by_text)
+        return Choice("ratio", one_sided.one_sided, epsilon, one_sided.outputs_task)
     can_score = len(pair.scorers) == 2
     if name == "auto":
         name = "ratio" if can_score else "sandwich"

@@ -4,11 +4,12 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Costed
-from arcompare.estimators.protocols import Session, Task
+from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.oracles.walk import Flags
 
 SMALLEST_BATCH = 8
@@ -37,6 +38,20 @@ class Tally(ABC, Generic[Taken]):
         return int(settled.argmax()) + 1 if self.settled else len(settled)
 
 
+class Paid(Tally[Costed]):
+    """Put first, it counts every draw that was made, also those that the others leave."""
+
+    def __init__(self, goal: Goal):
+        self.budget = Budget(goal)
+
+    def take(self, draws: Costed) -> int:
+        self.budget.pay(draws)
+        return len(draws)
+
+    def charged(self, estimate: Estimate) -> Estimate:
+        return replace(estimate, sequences=self.budget.sequences, queries=self.budget.queries)
+
+
 def fold(task: Task[C], tallies: Sequence[Tally[C]], budget: Budget, session: Session) -> C | None:
     """The draws that were taken, if any. A tally sees only what those before it took."""
     affordable = min(
@@ -56,6 +71,8 @@ def fold(task: Task[C], tallies: Sequence[Tally[C]], budget: Budget, session: Se
             draws = draws[: tally.take(draws)]
         taken.append(draws)
         budget.pay(draws)
+        if budget.goal.on_taken:
+            budget.goal.on_taken(task.stage, draws)
         if any(tally.settled for tally in tallies) or not budget.affordable(task.most_queries):
             break
         total = 0 if task.singly else budget.sequences + wanted()

@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.draws import Draws, Outputs, Sequences, Values
+from arcompare.estimators.draws import Costed, Draws, Outputs, Sequences, Values
 from arcompare.oracles.pair import Pair
 
 D = TypeVar("D", bound=Draws)
@@ -24,6 +24,8 @@ class Task(Generic[D]):
     most_queries: int = 1  # that one draw can take
     singly: bool = False  # for draws so dear that none should be made in vain
     available: int | None = None  # how many draws there are, if they can run out
+    bought: Callable[[int], int] | None = None
+    """If its draws use the distance's replies again: how many of those so many draws take."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Goal:
     max_tv: float | None = None
     on_outputs: Callable[[Outputs], object] | None = None
     """Is shown the whole outputs among the draws. Where it is set, none should be cut short."""
+    on_taken: Callable[[str, Costed], object] | None = None
+    """Is shown each stage's draws as the loop takes them."""
 
     def decides(self, low: Any, high: Any) -> Any:
         """Whether an interval lies on one side of the gate. Works on arrays too."""
@@ -64,6 +68,28 @@ class Session(Protocol):
 
 
 @dataclass(frozen=True)
+class Judged:
+    """What an endpoint's text alone showed. None of it carries a guarantee."""
+
+    greedy: bool  # otherwise only `low` says anything
+    in_bytes: bool
+    guess: tuple[str, float] | None = None  # the kind and value of the best, suspects aside
+    tokens: Sequence[tuple[int, float]] = ()  # for a guess of "bias", with their log-weights
+    suspects: Sequence[tuple[str, float]] = ()  # in nats a reply, the lead over the local model
+    best_suspect: str | None = None  # if it explains the replies better than any other guess
+    margin: float | None = None  # in nats, the local side's median where greedy outputs part
+
+
+@dataclass(frozen=True)
+class ScoreTest:
+    """How well an endpoint's scores were tested."""
+
+    replies: int
+    enough: bool  # otherwise no gate may pass
+    could_escape: float
+
+
+@dataclass(frozen=True)
 class Estimate:
     """The distance lies in [low, high] with probability 1 − δ, however the run ended."""
 
@@ -83,3 +109,11 @@ class Estimate:
     lumped: bool = False  # the samples are one side's, and their KL is a lower bound
     values: Values | None = None  # to rank the prompts by
     samples: Sequences | None = None  # whole ones, chosen before they were drawn
+    # Of an endpoint, one of these:
+    judged: Judged | None = None
+    tested: ScoreTest | None = None
+
+    @property
+    def trusted_high(self) -> float:
+        """The upper bound that a gate may go by."""
+        return 1.0 if self.tested and not self.tested.enough else self.high

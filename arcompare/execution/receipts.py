@@ -5,22 +5,53 @@ from pathlib import Path
 
 import numpy as np
 
+from arcompare.estimators.draws import Draws
 from arcompare.estimators.recording import StoredSamples
 from arcompare.execution.journal import Journal
-from arcompare.oracles.one_sided import Receipts, Samples
+from arcompare.oracles.one_sided import ByText, Ending, Receipt, Receipts, Said, Samples
 from arcompare.oracles.walk import Ints
 
-STAGE = "replies"
+SAMPLES, TEXTS, BY_TEXT = "samples", "texts", "by text"
+UNNUMBERED, UNNUMBERED_SEEDS = "replies", 2**31 - 1  # `order` held a prompt and a seed
 
 
 @dataclass(frozen=True)
-class _Bought(StoredSamples):
-    order: Ints
+class _Sample(StoredSamples):
+    numbers: Ints
+
+
+@dataclass(frozen=True)
+class _Text(Draws):
+    numbers: Ints
+    text: Ints
 
 
 def keep_on_disk(receipts: Receipts, path: Path) -> None:
     """The file is a journal with one record for each reply."""
     journal = Journal(path)
-    for columns in journal.stages[STAGE]:
-        receipts.samples[int(columns["order"][0])] = Samples(*(columns[x] for x in Samples._fields))
-    receipts.save = lambda order, sample: journal.append(STAGE, _Bought(*sample, np.array([order])))
+    receipts.save = lambda entry: None
+    for columns in journal.stages[UNNUMBERED]:
+        order = divmod(int(columns["order"][0]), UNNUMBERED_SEEDS)
+        receipts.unnumbered[order] = Samples(*(columns[x] for x in Samples._fields))
+    for columns in journal.stages[SAMPLES]:
+        number, seed = columns["numbers"].tolist()
+        receipts.add(Receipt(number, seed, Samples(*(columns[x] for x in Samples._fields))))
+    for columns in journal.stages[BY_TEXT]:
+        receipts.add(ByText(bool(columns["numbers"][0]), columns["text"].tobytes().decode()))
+    for columns in journal.stages[TEXTS]:
+        number, seed, prompt, ending = columns["numbers"].tolist()
+        said = Said(prompt, columns["text"].tobytes().decode(), Ending(ending))
+        receipts.add(Receipt(number, seed, said))
+    receipts.save = lambda entry: journal.append(*_record(entry))
+
+
+def _record(entry: Receipt | ByText) -> tuple[str, Draws]:
+    def spelled(text: str, *numbers: int) -> _Text:
+        return _Text(np.array(numbers, np.int64), np.frombuffer(text.encode(), np.uint8))
+
+    if isinstance(entry, ByText):
+        return BY_TEXT, spelled(entry.notice, entry.in_bytes)
+    number, seed, reply = entry
+    if isinstance(reply, Said):
+        return TEXTS, spelled(reply.text, number, seed, reply.prompt, reply.ending)
+    return SAMPLES, _Sample(*reply, np.array([number, seed]))

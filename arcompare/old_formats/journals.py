@@ -14,7 +14,8 @@ from arcompare.old_formats import piloted
 def upgraded(journal: Journal, alphabet_size: int) -> Journal:
     """Its batches get today's columns. The file stays as it is."""
     for stage, batches in journal.stages.items():
-        batches[:] = [_upgrade(stage, columns, alphabet_size) for columns in batches]
+        # An endpoint's draws of format 2 are made again from its stored replies, for today's bets.
+        batches[:] = [_upgrade(stage, x, alphabet_size) for x in batches if "bet_on" not in x]
     return journal
 
 

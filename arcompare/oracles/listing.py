@@ -1,6 +1,6 @@
 """Next-token distributions cut down to a short list of tokens, and set against such a list."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints, normalised, no
 
 LISTED = 64  # tokens at each step
 NEGLIGIBLE = 1e-5  # of mass outside a list, which the rounding of float32 probabilities can leave
+
+Observer = Callable[[Ints, Ints, Tensor], None]
+"""Is shown the rows and steps of some places, with the next-token probabilities there."""
 
 
 class Answers(NamedTuple):
@@ -35,7 +38,11 @@ def blank_samples(prompt: Ints, tokens: Ints, alphabet_size: int) -> Samples:
 
 
 def answers(
-    model: Decoder, prefixes: Sequence[Ids], samples: Samples, stop: Sequence[int]
+    model: Decoder,
+    prefixes: Sequence[Ids],
+    samples: Samples,
+    stop: Sequence[int],
+    observer: Observer | None = None,
 ) -> Answers:
     """The model scores whole sequences at once."""
     found = Answers(
@@ -53,6 +60,8 @@ def answers(
         found.log_q[rows, steps] = log_q
         found.top_q[rows, steps] = listed.cpu().numpy() * (samples.top_p[rows, steps] > 0)
         found.agree[rows, steps] = (listed[:, 0] == probs.amax(1)).cpu().numpy()
+        if observer:
+            observer(rows, steps, probs)
     return found
 
 

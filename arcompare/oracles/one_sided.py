@@ -4,6 +4,7 @@ import copy
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,15 @@ from arcompare.oracles.walk import Floats, Ids, Ints
 
 UNKNOWN = -2  # in place of a token: from here on, what was drawn is not known
 STOPPED = -3  # in place of a token: some stop token, and all of them count as one
+GOES_ON = -4  # in place of a token: the text was cut here, at its length
+
+
+class Ending(IntEnum):
+    """Why a reply's text ends where it does."""
+
+    STOP = 0  # the model stopped
+    LENGTH = 1  # it has all the tokens that were asked for
+    CUT = 2  # a filter or a limit of the server's own: what would have followed is not known
 
 
 class Samples(NamedTuple):
@@ -60,6 +70,10 @@ class OneSided(Oracle):
         view.symbols, view.alphabet_size = symbols, alphabet_size
         return view
 
+    def restricted(self, prompts: Ints) -> Self:
+        """Over only these prompts, in rising order. Its samples number them from 0."""
+        raise InputError("this side cannot be measured on some of its prompts")
+
     def draw(self, prefix: Ids, count: int, rng: Generator) -> Ints:
         raise InputError("a recording or a chat endpoint cannot be asked about a given prefix")
 
@@ -74,26 +88,81 @@ class Recorded(OneSided):
     def own_samples(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Samples:
         return self.stored.rows(np.array(numbers, int))
 
+    def restricted(self, prompts: Ints) -> Self:
+        view, rows = (
+            copy.copy(self),
+            self.stored.rows(np.flatnonzero(np.isin(self.stored.prompt, prompts))),
+        )
+        view.stored = rows._replace(prompt=np.searchsorted(prompts, rows.prompt))
+        view.available = len(rows.prompt)
+        return view
+
     def fingerprint(self) -> str:
         return self.digest
 
 
+class Said(NamedTuple):
+    """A reply by its text alone."""
+
+    prompt: int
+    text: str
+    ending: Ending
+
+
+class ByText(NamedTuple):
+    """What the first replies settled, for an endpoint that is judged by its text."""
+
+    in_bytes: bool
+    notice: str  # why, or nothing if it is as the user asked
+
+
+class Receipt(NamedTuple):
+    number: int  # of a text; or for a sample, one that its draw's generator gives
+    seed: int
+    reply: Samples | Said
+
+
 class Receipts:
-    """Samples that were paid for, by the number of their order. `save` is told of each at once."""
+    """Replies that were paid for. `save` is told of each at once."""
 
     def __init__(self) -> None:
         self.samples: dict[int, Samples] = {}
-        self.save: Callable[[int, Samples], None] = lambda number, sample: None
+        self.texts: dict[int, Said] = {}
+        self.by_text: ByText | None = None
+        self.seeds: set[int] = set()  # no two replies may share one
+        self.unnumbered: dict[tuple[int, int], Samples] = {}  # of format 2, by prompt and seed
+        self.save: Callable[[Receipt | ByText], None] = lambda entry: None
         self.lock = threading.Lock()
 
-    def add(self, number: int, sample: Samples) -> None:
+    def add(self, entry: Receipt | ByText) -> None:
         with self.lock:
-            self.samples[number] = sample
-            self.save(number, sample)
+            if isinstance(entry, ByText):
+                self.by_text = entry
+            elif isinstance(entry.reply, Said):
+                self.texts[entry.number] = entry.reply
+            else:
+                self.samples[entry.number] = entry.reply
+            if isinstance(entry, Receipt):
+                self.seeds.add(entry.seed)
+            self.save(entry)
+
+    @property
+    def scored(self) -> bool:
+        return bool(self.samples or self.unnumbered)
+
+
+class OnlyText(Exception):
+    """An endpoint's first replies have shown that it must be judged by its text."""
 
 
 class Remote(OneSided):
     """Its samples cost money, and its scores may not be those of the `policy` that it draws by."""
 
+    advice = ""  # on hidden settings, if it has shown which server it is
+
     def __init__(self, policy: Policy):
         self.policy, self.receipts = policy, Receipts()
+
+    @abstractmethod
+    def texts(self, numbers: Sequence[int]) -> list[Said]:
+        """Independent replies, each after a uniform prompt. A number always gives the same one."""

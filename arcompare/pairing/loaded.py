@@ -75,21 +75,27 @@ def _counts_from_output(plan: Plan, index: int, symbols: Symbols) -> bool:
 
 
 def _as_run(plan: Plan, index: int, model: Oracle, terms: Terms, symbols: Symbols) -> Oracle:
-    side, counts = plan.sides[index], _counts_from_output(plan, index, symbols)
-    policy = side.policy(plan.settings)
-    if counts or not (policy.plain or side.applies_policy):
-        if not isinstance(model, Decoder):
-            raise InputError(
-                f"the {side.role} is a sampler, to which temperature, top_k, top_p, min_p and "
-                "repetition_penalty cannot be applied; set them on the other side alone"
-            )
-        stop = [token for token in terms.stop if 0 <= token < terms.width]
-        model = (
-            Processed(model, policy, side.processors(plan.settings), stop, plan.length)
-            if counts
-            else Transformed(model, policy)
+    marked = _counts_from_output(plan, index, symbols)
+    drawn = under_policy(plan.sides[index], model, plan.settings, terms, plan.length, marked)
+    return symbols.finish(index, drawn)
+
+
+def under_policy(
+    side: Side, model: Oracle, settings: Settings, terms: Terms, length: int, marked: bool
+) -> Oracle:
+    """`marked` says that its prompts come with OUTPUT after them, as they must for processors."""
+    policy = side.policy(settings)
+    if not marked and (policy.plain or side.applies_policy):
+        return model
+    if not isinstance(model, Decoder):
+        raise InputError(
+            f"the {side.role} is a sampler, to which temperature, top_k, top_p, min_p and "
+            "repetition_penalty cannot be applied; set them on the other side alone"
         )
-    return symbols.finish(index, model)
+    if not marked:
+        return Transformed(model, policy)
+    stop = [token for token in terms.stop if 0 <= token < terms.width]
+    return Processed(model, policy, side.processors(settings), stop, length)
 
 
 class _Marked(Sequence[tuple[Ids, Ids]]):

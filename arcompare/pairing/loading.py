@@ -38,6 +38,14 @@ def load(
 
 
 def choose_pairing(plan: Plan, notices: list[str]) -> Pairing:
+    settings = plan.settings
+    for side in plan.sides:
+        if side.own.access == "text" and not side.gives_text:
+            raise InputError(f"{side.role}.access=text applies only to a chat endpoint")
+    if (settings.suspects or settings.access == "text") and not any(
+        x.gives_text for x in plan.sides
+    ):
+        raise InputError("suspects and access=text apply only where a side is a chat endpoint")
     if not _needs_tokenizers(plan):
         return ByIds(plan)
     try:
@@ -62,7 +70,10 @@ def _by_text(plan: Plan, notices: list[str]) -> Pairing:
     """In tokens where the two sides share them, unless `unit` says otherwise."""
     from arcompare.pairing.in_bytes import InBytes  # transformers is slow to import
     from arcompare.pairing.in_tokens import InTokens
+    from arcompare.pairing.with_endpoint import WithEndpoint
 
+    if any(side.gives_text for side in plan.sides):
+        return WithEndpoint(plan, notices)
     if plan.settings.unit == "bytes":
         return InBytes(plan)
     try:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from arcompare.report import judged
 from arcompare.results.answer import Answer
 from arcompare.results.gates import distance_gate, shift_gate
 from arcompare.results.parts import BehaviourFigure, HalfLife, PromptFigure, TokenChange
@@ -41,6 +42,8 @@ def headline(result: Answer) -> tuple[str, str]:
     """The distance, and its interval."""
     digits = decimals(result)
     bounds = interval(result.low, result.high, digits)
+    if result.lower_only and result.sequences:
+        return f"at least {bounds.split()[0]}", _confidence(result)
     if result.estimator == "exact":
         bounds = "exact" if result.converged else f"certainly {bounds}"
     else:
@@ -79,6 +82,8 @@ def _confidence(result: Answer) -> str:
 
 
 def meaning(result: Answer) -> str:
+    if result.lower_only:
+        return judged.lower_bound_meaning(result)
     if saturated(result):
         return "The distance is near 1: one output almost always shows which model made it."
     one_prompt = result.prompt_count == 1 and not result.score_figures
@@ -108,9 +113,9 @@ def count(number: int, thing: str) -> str:
 
 def remarks(result: Answer) -> list[str]:
     """What must be read together with the number."""
-    lines = []
+    lines, high = list(judged.remarks(result)), judged.trusted_high(result)
     for name, threshold, verdict, epsilon in (
-        ("max_tv", result.max_tv, distance_gate(result.low, result.high, result.max_tv), "epsilon"),
+        ("max_tv", result.max_tv, distance_gate(result.low, high, result.max_tv), "epsilon"),
         (
             "max_shift",
             result.max_shift,
@@ -124,6 +129,10 @@ def remarks(result: Answer) -> list[str]:
             lines[-1] += f" The interval holds the threshold; a smaller {epsilon} may decide."
     if result.stopped == "untested":
         lines.append("The budget ended before the endpoint's scores had been tested enough.")
+    elif (
+        result.lower_only and result.stopped in ("max_sequences", "gate") and not result.behaviours
+    ):
+        pass  # it has no ±ε to reach
     elif not result.converged:
         reason = ENDINGS.get(result.stopped, result.stopped)
         goal = f"±{result.epsilon:g}"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from arcompare.results.endpoints import Judgement, ScoresTested
 from arcompare.results.parts import (
     BehaviourFigure,
     BitsPerByte,
@@ -68,3 +69,5 @@ class Answer:
     zero_because: str | None = None
     sides: list[SideFigure] = field(default_factory=list)
     differences: list[SideDifference] = field(default_factory=list)
+    judgement: Judgement | None = None
+    scores_tested: ScoresTested | None = None

@@ -20,6 +20,7 @@ from arcompare.oracles.walk import Ints
 from arcompare.pairing.description import describe, settings_record
 from arcompare.pairing.zeros import explain_zero
 from arcompare.results import gates, held_out
+from arcompare.results.endpoints import endpoint_findings
 from arcompare.results.findings import behaviour_figures, findings
 from arcompare.results.parts import TokenFigures
 from arcompare.results.rounding import in_half_precision, rounding_floor
@@ -51,7 +52,9 @@ class Measurement:
             self.run.leave_stale_draws()
             return self.result()
         self.interrupted, self.terminated = session.stopped == "interrupted", session.terminated
-        result = replace(self._assemble(estimate, shifts, session, seconds), text_figures=on_text)
+        of_endpoint = endpoint_findings(estimate, self.loaded.symbols.spell)
+        result = self._assemble(estimate, shifts, session, seconds)
+        result = replace(result, text_figures=on_text, **of_endpoint)
         if self.loaded.texts and not on_text:
             return replace(result, converged=False, stopped=session.stopped or "failed")
         return result
@@ -94,7 +97,7 @@ class Measurement:
         loaded, settings = self.loaded, self.run.settings
         floor = self._rounding_floor() if self.with_floor and not session.stopped else None
         figures = behaviour_figures([behaviour.name for behaviour in self.behaviours], shifts)
-        distance_gate = gates.distance_gate(estimate.low, estimate.high, settings.max_tv)
+        distance_gate = gates.distance_gate(estimate.low, estimate.trusted_high, settings.max_tv)
         gate = gates.worst([distance_gate, gates.shift_gate(figures, settings.max_shift)])
         setup_queries = sum(model.setup_queries for model in dict.fromkeys(loaded.models))
         zero = explain_zero(loaded, estimate.tv, estimate.low) if estimate.sequences else None

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Self
 
 from arcompare.errors import InputError, blaming_url
 from arcompare.oracles.protocols import Oracle
-from arcompare.settings.schema import ENDPOINT, SideSettings
+from arcompare.settings.schema import ENDPOINT, Settings, SideSettings
 from arcompare.sides.protocol import Access, Models, Reading, Terms
 from arcompare.sides.remote import RemoteSide
 
@@ -13,8 +13,15 @@ if TYPE_CHECKING:
     from arcompare.oracles.servers.chat.api import ChatApi
 
 
+def bars_text(settings: Settings) -> str | None:
+    """The setting that keeps an endpoint from being judged by its text, if there is one."""
+    if settings.estimator != "auto":
+        return f"estimator={settings.estimator}"
+    return None if settings.stop_tokens is None else "a stop set of your own"
+
+
 class EndpointSide(RemoteSide):
-    access = Access.OWN_SAMPLES
+    access, gives_text = Access.OWN_SAMPLES, True
     api: "ChatApi"  # these three once it is `reached`
     reading: Reading
     spelled: "TokenBytes"
@@ -33,14 +40,19 @@ class EndpointSide(RemoteSide):
 
         spelled, policy = token_bytes(reading.tokenizer, self.role), self.policy(reading.settings)
         with blaming_url(self.role):
-            api = ChatApi(client, url, self.own.model, policy, reading.length)
+            api = ChatApi(client, url, self.own.model, policy, reading.length, self.own.extra_body)
+        for key in api.overridden():
+            raise InputError(
+                f"{self.role}.extra_body cannot set {key}, which the measure depends on; "
+                "arcompare sends it from its own settings, or needs it left alone"
+            )
         return self._with(api=api, reading=reading, spelled=spelled)
 
     def width(self, models: Models) -> None:
         return None
 
     def open(self, models: Models, terms: Terms, notices: list[str]) -> Oracle:
-        from arcompare.oracles.servers.chat.oracle import Chat, Endpoint
+        from arcompare.oracles.servers.chat.oracle import Asking, Chat, Endpoint
         from arcompare.oracles.servers.chat.reading import Reader, Spellings
 
         settings, tokenizer, encoder, prompts, length = self.reading
@@ -54,8 +66,9 @@ class EndpointSide(RemoteSide):
         special = {i for i, token in added.items() if token.special} | (terms.stop & added.keys())
         spellings = Spellings(self.spelled.within, self.spelled.opening, special)
         reader = Reader(spellings, length, terms.stop, settings.stop_tokens is None)
-        policy = self.policy(settings)
-        return Endpoint(self.api, reader, chat, len(prompts), policy, terms.width, self.role)
+        bar = bars_text(settings)
+        asking = Asking(self.role, chat, len(prompts), settings.seed, settings.unit, bar)
+        return Endpoint(self.api, reader, asking, self.policy(settings), terms.width)
 
     def _require_fitting_settings(self, reading: Reading) -> None:
         settings, what = reading.settings, f"{self.role}=openai"

@@ -25,7 +25,11 @@ KINDS: tuple[type[Side], ...] = (
 
 def make_sides(settings: Settings) -> list[Side]:
     tokenizers: Tokenizers = {}
-    return [_kind(own, SIDES[i])(own, i, tokenizers) for i, own in enumerate(settings.sides)]
+    return [make_side(own, i, tokenizers) for i, own in enumerate(settings.sides)]
+
+
+def make_side(own: SideSettings, index: int, tokenizers: Tokenizers) -> Side:
+    return _kind(own, SIDES[index])(own, index, tokenizers)
 
 
 def without_wrappers(settings: Settings) -> Settings:

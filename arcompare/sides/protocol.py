@@ -70,6 +70,7 @@ class Side(ABC):
     access = Access.DISTRIBUTIONS
     applies_policy = False  # it draws under its policy by itself
     repeatable = True  # a seed gives the same draws again, so a journal can be checked
+    gives_text = False  # its replies can be judged by their text alone
     reads_text = True  # so it cannot be compared by ids alone
     has_rows = False  # it is a fixed set of rows, made elsewhere
     length: int | None = None  # of a net over a fixed number of variables, with their order

@@ -34,7 +34,7 @@ class Running(NamedTuple):
 
     @property
     def error(self) -> Floats:
-        return np.sqrt(self.squares) / self.draws
+        return np.sqrt(self.squares) / np.maximum(self.draws, 1)
 
 
 class Moments:
@@ -80,13 +80,21 @@ class ConfidenceSequence:
         self.falling = _Bettor(1 - self.grid[::-1], 1 - np.array(most, float), epsilon, target)
 
     def update(
-        self, lower: Floats, upper: Floats, under: Floats | float = 0.0, over: Floats | float = 0.0
+        self,
+        lower: Floats,
+        upper: Floats,
+        under: Floats | float = 0.0,
+        over: Floats | float = 0.0,
+        leads: Sequence[Floats | None] = (None, None),
     ) -> tuple[Floats, Floats]:
         """Take [draws, columns] values in order; return the bounds after each draw.
 
         `under` and `over` widen the range of each value, and must be known before its draw.
+        So must `leads`: for each bound, how near each column's mean it should come, if not ε. They
+        have a last row for the next draw.
         """
-        below, above = self.rising.update(lower, under), self.falling.update(1 - upper, over)
+        below = self.rising.update(lower, under, leads[0])
+        above = self.falling.update(1 - upper, over, leads[1])
         return self._bounds(below, above)
 
     def looser(self, delta: float) -> tuple[Floats, Floats]:
@@ -110,6 +118,7 @@ class _Forecast(NamedTuple):
     doubt: Floats  # a wary standard error
     variance: Floats
     least: Floats
+    lead: Floats
     overdue: Flags  # far more draws have been made than this variance calls for
 
     @property
@@ -129,14 +138,19 @@ class _Bettor:
         self.small: _ScaleFree | None = None
         self.mean, self.stake, self.variance = 1.0, 1.0, 0.0  # of the next draw's column
 
-    def update(self, values: Floats, under: Floats | float) -> Ints:
+    def update(self, values: Floats, under: Floats | float, leads: Floats | None) -> Ints:
         """How many points at the bottom of the grid stand rejected after each draw."""
         least = np.broadcast_to(self.least - under, values.shape)
-        chunks = [slice(start, start + CHUNK) for start in range(0, len(values), CHUNK)]
-        return np.concatenate([self._bet(values[rows], least[rows]) for rows in chunks])
+        if leads is None:
+            leads = np.full((len(values) + 1, values.shape[1]), self.epsilon)
+        chunks = (
+            (values[i : i + CHUNK], least[i : i + CHUNK], leads[i : i + CHUNK + 1])
+            for i in range(0, len(values), CHUNK)
+        )
+        return np.concatenate([self._bet(*chunk) for chunk in chunks])
 
-    def _bet(self, values: Floats, least: Floats) -> Ints:
-        value, forecast = self._choose_column(values, least)
+    def _bet(self, values: Floats, least: Floats, leads: Floats) -> Ints:
+        value, forecast = self._choose_column(values, least, leads)
         live = self._in_play(forecast)
         stakes = self._place_stakes(self.grid[live], forecast)
         log_wealth = self._grow_wealth(live, stakes, value)
@@ -151,21 +165,25 @@ class _Bettor:
         growth = _growth(self.stake, radius, self.variance)
         return (self.target - self.log_wealth[point]) / growth if growth > 0 else math.inf
 
-    def _choose_column(self, values: Floats, least: Floats) -> tuple[Floats, _Forecast]:
-        """For each draw, the column whose earlier draws promise the fastest growth at lead ε."""
+    def _choose_column(
+        self, values: Floats, least: Floats, leads: Floats
+    ) -> tuple[Floats, _Forecast]:
+        """For each draw, the column whose earlier draws promise the fastest growth at its lead."""
         count, mean, squares = self.moments.add(values)
         variance = (squares + PRIOR_DRAWS * self.epsilon) / (count + PRIOR_DRAWS)
         least = np.vstack([least, least[-1]])  # the next draw's is taken to be the last one's
-        stake = self._kelly(self.epsilon, variance, mean - self.epsilon, least)
+        stake = self._kelly(leads, variance, mean - leads, least)
         handicap = TIE * self.epsilon * np.arange(values.shape[1])
-        best = (_growth(stake, self.epsilon, variance) - handicap).argmax(1)
+        best = (_growth(stake, leads, variance) - handicap).argmax(1)
         self.mean, self.stake, self.variance = (x[-1, best[-1]] for x in (mean, stake, variance))
 
         chosen = np.arange(len(values))[:, None], best[:-1, None]
         doubt = np.sqrt(squares[chosen] + 1) / np.maximum(count[:-1], 1)
         usual = self.target * (2 * variance[chosen] / self.epsilon**2 + 1 / self.epsilon)
         overdue = count[:-1] > OVERDUE * usual
-        forecast = _Forecast(mean[chosen], doubt, variance[chosen], least[chosen], overdue)
+        forecast = _Forecast(
+            mean[chosen], doubt, variance[chosen], least[chosen], leads[chosen], overdue
+        )
         return values[chosen], forecast
 
     def _in_play(self, forecast: _Forecast) -> slice:
@@ -175,8 +193,8 @@ class _Bettor:
         return slice(self.bottom, max(self.bottom, top, small))
 
     def _place_stakes(self, m: Floats, forecast: _Forecast) -> Floats:
-        """λ, [draws, points]: for a lead of ε, or more where m is clearly further from the mean."""
-        lead = np.maximum(self.epsilon, forecast.mean - 2 * forecast.doubt - m)
+        """λ, [draws, points]: for the lead, or more where m is clearly further from the mean."""
+        lead = np.maximum(forecast.lead, forecast.mean - 2 * forecast.doubt - m)
         stakes = self._kelly(lead, forecast.variance, m, forecast.least)
         if forecast.overdue.any():
             wary = _kelly_at_worst(lead, forecast.variance, m - forecast.least)
@@ -242,6 +260,6 @@ def _kelly_at_worst(lead: Floats, variance: Floats, loss: Floats) -> Floats:
     return lead / (gain * loss)
 
 
-def _growth(stake: Floats | float, lead: float, variance: Floats | float) -> Floats:
+def _growth(stake: Floats | float, lead: Floats | float, variance: Floats | float) -> Floats:
     """E[log(1 + λ(X − m))] to second order, where the mean is m + lead."""
     return np.asarray(stake * lead - stake**2 * (variance + lead**2) / 2)

@@ -10,7 +10,8 @@ from arcompare.estimators.confidence.offsets import MOST_PROMPTS, Offsets
 from arcompare.oracles.walk import Flags, Floats, Ints
 
 TIE = 1e-9
-WIDEST_GAP = 1.4  # in ε: past it, closing the interval would take too many draws
+WIDEST_GAP = 0.5  # in ε, on either side of the point: past it, closing would take too many draws
+LEAST_LEAD = 0.05  # in ε
 CLEAR_AFTER = 24  # draws
 
 
@@ -48,7 +49,8 @@ class Interval:
         """
         self.bounds, self.epsilon, self.known = bounds, epsilon, known
         self.gap_share, self.pinned = gap_share, pinned
-        self.lowers, self.gaps = Moments(), Moments()
+        self.lowers, self.gaps, self.extra_gaps = Moments(), Moments(), Moments()
+        self.unknowns = False  # where set, the bets allow for gaps, which may differ by column
         self.offsets: tuple[Offsets, Offsets] | None = None
         self.mean, self.error = 0.5, 0.0
 
@@ -69,15 +71,20 @@ class Interval:
         return interval
 
     def add(self, lower: Floats, upper: Floats, prompt: Ints | None = None) -> Course:
-        widening: tuple[Floats, ...] = ()
+        gaps, extra = self.gaps.add(upper[:, :1] - lower[:, :1]), np.zeros((len(lower) + 1, 1))
+        if self.unknowns:  # by how much more than the plainest each column is off on either side
+            halves = (upper - lower) / 2
+            extra = self.extra_gaps.add(halves - halves[:, :1]).mean.clip(min=0)
+        under: Floats | float = 0.0
+        over: Floats | float = 0.0
         if self.offsets and prompt is not None:
             lower, under = self.offsets[0].extend(lower, prompt)
             negated, over = self.offsets[1].extend(-upper, prompt)
-            upper, widening = -negated, (under, over)
-        low, high = self.bounds.update(lower, upper, *widening)
+            upper, extra = -negated, np.tile(extra, 2) if self.unknowns else extra
+        leads = self._leads(gaps, extra) if self.unknowns else (None, None)
+        low, high = self.bounds.update(lower, upper, under, over, leads)
         low, high = np.maximum(low, self.known[0]), np.minimum(high, self.known[1])
-        gaps = self.gaps.add(upper[:, :1] - lower[:, :1]).after
-        mean, error = self._mean(lower, gaps.mean[:, 0])
+        mean, error = self._mean(lower, gaps.after.mean[:, 0], extra[1:])
         self.mean, self.error = mean[-1], error[-1]
         if self.pinned:
             # Early bets on a noisier column can leave a bound past the mean. Widening is safe.
@@ -87,25 +94,36 @@ class Interval:
         else:
             low, high = np.sort([low, high], axis=0)
             point = centre(mean, low, high, self.epsilon)
-        gap = np.where(clear_gap(gaps) > WIDEST_GAP * self.epsilon, gaps.mean[:, 0], 0)
+        gap = np.where(self._too_wide(gaps.after), gaps.after.mean[:, 0], 0)
         return Course(point, low, high, within(point, low, high, self.epsilon), gap)
 
     def forget_means(self) -> None:
         """For a change to draws with a narrower gap. The bounds keep what the old ones showed."""
-        self.lowers, self.gaps = Moments(), Moments()
+        self.lowers, self.gaps, self.extra_gaps = Moments(), Moments(), Moments()
 
     def remaining(self) -> float:
         """About how many more draws make it tight, with the point placed at its best."""
         shifts = np.linspace(-1, 1, 5) * min(self.error, self.epsilon / 2)
         return min(self.bounds.remaining(self.epsilon - x, self.epsilon + x) for x in shifts)
 
-    def _mean(self, lower: Floats, gap: Floats) -> tuple[Floats, Floats]:
+    def _too_wide(self, gaps: Running) -> Flags:
+        return clear_gap(gaps) * max(self.gap_share, 1 - self.gap_share) > WIDEST_GAP * self.epsilon
+
+    def _leads(self, gaps: Running, extra: Floats) -> list[Floats]:
+        """How near each column's mean the two bounds must come for the run to end."""
+        to_close = np.where(self._too_wide(gaps), 0, clear_gap(gaps).clip(min=0))[:, None]
+        return [
+            (self.epsilon - share * to_close - extra).clip(min=LEAST_LEAD * self.epsilon)
+            for share in (self.gap_share, 1 - self.gap_share)
+        ]
+
+    def _mean(self, lower: Floats, gap: Floats, extra: Floats) -> tuple[Floats, Floats]:
         """From the column that has varied least, with its standard error."""
         lowers = self.lowers.add(lower).after
         # Plain values can all agree by chance, so a controlled column wins a tie.
         handicap = TIE * (np.arange(lower.shape[1]) == 0)
         steadiest = np.arange(len(lower)), (lowers.squares + handicap).argmin(1)
-        mean = lowers.mean[steadiest] + self.gap_share * gap
+        mean = (lowers.mean + extra)[steadiest] + self.gap_share * gap
         return mean.round(12).clip(0, 1), lowers.error[steadiest]
 
 

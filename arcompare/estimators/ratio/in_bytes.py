@@ -66,7 +66,7 @@ def text_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
     levels: list[Written] = []
     for level in range(LEVELS):
         tau = FIRST_TAU * goal.epsilon / 10**level
-        distance.gives_up = level == LEVELS - 1
+        distance.gives_up = interval.unknowns = level == LEVELS - 1
         stall = Stall(math.inf if distance.gives_up else STALL * goal.epsilon)
         task = Task(f"bytes {level}", Written, partial(draw, tau=tau), pair.length + 1)
         levels += filter(None, [fold(task, [stall, distance], budget, session)])
@@ -90,7 +90,7 @@ def text_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
 def draw(pair: Pair, numbers: range, rngs: Sequence[Generator], tau: float) -> Written:
     assert isinstance(pair, TextPair)
     side = flip_coins(rngs)
-    prompt = np.array([rng.integers(len(pair.prompts)) for rng in rngs])
+    prompt = pair.pick_prompts(rngs)
     tokens: dict[int, Ids] = {}
     for own in (0, 1):
         if rows := np.flatnonzero(side == own).tolist():

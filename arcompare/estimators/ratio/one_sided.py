@@ -22,7 +22,7 @@ from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.ratio import control
 from arcompare.estimators.ratio.stepwise import MOVED_TOKENS, noting_stride
 from arcompare.estimators.tallies import Distance, fewest_draws
-from arcompare.oracles.listing import answers, lumped, lumped_figures
+from arcompare.oracles.listing import Observer, answers, lumped, lumped_figures
 from arcompare.oracles.one_sided import OneSided, Samples
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.roles import REFERENCE
@@ -63,7 +63,7 @@ def measure(
     """`guards` see each batch before the distance does."""
     interval = Interval.of_distance(goal.epsilon, goal.delta, RANGES, len(pair.prompts))
     distance = Distance(goal, budget := Budget(goal), interval)
-    distance.gives_up = True
+    distance.gives_up, interval.unknowns = True, task.available is None
     draws = fold(task, [*guards, distance], budget, session)
     if draws is None:
         return distance.estimate()
@@ -87,11 +87,11 @@ def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> OneSidedDraws
     return compared(pair, source(pair).samples(numbers, rngs))
 
 
-def compared(pair: Pair, samples: Samples) -> OneSidedDraws:
+def compared(pair: Pair, samples: Samples, observer: Observer | None = None) -> OneSidedDraws:
     """The other side scores the samples."""
     side = REFERENCE if isinstance(pair.reference, OneSided) else 1 - REFERENCE
     starts = [pair.prompts[i][1 - side] for i in samples.prompt]
-    log_q, top_q, agree = answers(pair.decoders[0], starts, samples, sorted(pair.stop))
+    log_q, top_q, agree = answers(pair.decoders[0], starts, samples, sorted(pair.stop), observer)
     luck = _luck(samples, log_q, top_q)
     ((lower, upper),) = columns(samples.log_p, log_q, luck, {pair.length})
     kl, token_tv = np.where(samples.tokens == PAD, 0, lumped_figures(samples.top_p, top_q))

@@ -1,86 +1,102 @@
-"""Bets against a side's drawing as it scores. docs/endpoints.md has the proof and the limits.
+"""Bets against a side's drawing as it scores. docs/proofs/judge.md has the proof.
 
-Each bet is on an event whose probability the scores give beforehand. It multiplies its wealth by
-exp(λ·[event]) over the mean of that, which is fair if the scores are true.
+A guess at how it really draws is a distribution G over replies. If the scores S are true, G/S has a
+mean of at most 1, and a bet on it is at best fair. A repeated reply is bet on in the same way.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.random import Generator
 
+from arcompare.estimators.draws import Draws
+from arcompare.estimators.judge.guesses import GUESSES, Guess, fixed_ratios
+from arcompare.estimators.judge.menus import TINY, MenuMaker, Menus
+from arcompare.estimators.judge.token_bias import TokenBias
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
-from arcompare.oracles.walk import PAD, Flags, Floats, Ints
+from arcompare.oracles.walk import PAD, Floats, Ids, Ints
 
-FALSE_ALARM = 1e-4  # over a whole run of any length, for both kinds of bet together
-
-# The event is a token outside a head of the list: its first few, those that reach a mass, or those
-# over a share of the likeliest. These are what top-k, top-p and min-p would keep.
-COUNTS, MASSES, SHARE = (1, 4, 20), (0.8, 0.9, 0.95, 0.99), 0.05
-TILTS = np.array([-4, -2, -1, -0.5, -0.25, -0.125, 0.125, 0.25, 0.5, 1, 2])
-RELATIVE, ABSOLUTE = 0.02, 0.002  # by which rounding may move the probability of such an event
-LIKELY_STOP = 0.9  # past it, too little mass is left to bet on
-
+FALSE_ALARM = 1e-4  # over a whole run of any length, for the three kinds of bet together
+STAKES = np.array([0.95, 0.5, 0.15])  # shares of the wealth
 REPEAT_TILTS = np.array([0.5, 1, 2, 3])
 JITTER = 0.1  # share of a reply's log-probability, and nats, that may differ between two requests
+# With the local weights served, so many replies find a hidden change of this distance.
+ENOUGH, FOUND, LEAST_FOUND = 1000, 0.15, 0.03
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence(Draws):
+    """What each reply says for the guesses."""
+
+    log_ratios: Floats  # of GUESSES, [replies, 2, guesses]
+    # For three ways to bet, what turns those into log G/S. It is −∞ where something is unknown.
+    corrections: Floats
+    # The columns of `Menus`:
+    ids: Ints
+    probs: Floats
+    chosen: Ints
+    hidden_stop: Floats
+
+    def menus(self, reply: int) -> Menus:
+        return Menus(self.ids, self.probs, self.chosen, self.hidden_stop).of(reply)
+
+
+def menu_maker(samples: Samples, stop: Collection[int], rngs: Sequence[Generator]) -> MenuMaker:
+    """An observer for `answers`. Once that has run, `evidence` takes it."""
+    return MenuMaker(samples.tokens, stop, rngs, lists=(samples.top, samples.top_p))
+
+
+def evidence(
+    samples: Samples, maker: MenuMaker, log_local: Floats, starts: Sequence[Ids]
+) -> Evidence:
+    """`log_local` has the local model's score of each token, and `starts` each reply's prompt."""
+    tokens, top_p = samples.tokens, samples.top_p.astype(float)
+    ordinary, stops = maker.menus.chosen != PAD, np.isin(tokens, [STOPPED, *maker.stop])
+    listed = (top_p * (samples.top == tokens[..., None])).sum(-1)
+    going_on = 1 - (top_p * np.isin(samples.top, maker.stop)).sum(-1)
+    # A token with no score had at most the unlisted mass.
+    own = np.where(np.isnan(samples.log_p), _log(1 - top_p.sum(-1)), samples.log_p)
+    to_scores = -maker.surprise - np.where(listed > 0, _log(listed), own)
+    # A guess stops as the local model does, or else it makes no bet on stopping.
+    as_local = np.where(ordinary, to_scores + _log(1 - maker.local_stop), 0)
+    as_local += np.where(stops, log_local - np.nan_to_num(samples.log_p), 0)
+    as_scored = np.where(ordinary, to_scores + _log(going_on * (1 - maker.menus.hidden_stop)), 0)
+    # No bet gains by this alone, so scores that are only rounded cannot set off the alarm.
+    corrections = np.minimum([as_local.sum(1), as_scored.sum(1), np.zeros(len(tokens))], 0).T
+    lost = (tokens == UNKNOWN) | (ordinary & np.isnan(samples.log_p) & ~top_p.any(-1))
+    corrections[lost.any(1)] = -np.inf
+    return Evidence(
+        log_ratios=fixed_ratios(maker.menus, maker.places, starts).astype("f4"),
+        corrections=corrections,
+        **maker.menus._asdict(),
+    )
+
+
+def _log(probs: Floats) -> Floats:
+    return np.log(probs.clip(min=TINY))
+
+
+def log_factors(log_ratios: Floats, corrections: Floats) -> Floats:
+    """One reply's, [stakes, ways, guesses]. The last way needs nothing but the listed scores."""
+    log_e, stakes = log_ratios[[0, 0, 1]] + corrections[:, None], STAKES[:, None, None]
+    return np.logaddexp(np.log1p(-stakes), np.log(stakes) + log_e)
 
 
 class Wealth:
     """Bets side by side. The n-th reply brings 1/(n(n + 1)) more, so a late fault shows too."""
 
     def __init__(self) -> None:
-        self.logs, self.replies = np.array(-np.inf), 0
-        self.winner: tuple[int, ...] | None = None  # the richest bet, once the alarm has sounded
+        self.logs, self.replies, self.won = np.array(-np.inf), 0, False
 
     def add(self, log_factors: Floats) -> None:
         self.replies += 1
         fresh = -math.log(self.replies * (self.replies + 1))
         self.logs = np.logaddexp(self.logs, fresh) + log_factors
-        log_mean = np.logaddexp.reduce(self.logs, None) - math.log(self.logs.size)
-        if log_mean >= math.log(2 / FALSE_ALARM):
-            self.winner = tuple(map(int, np.unravel_index(self.logs.argmax(), self.logs.shape)))
-
-
-def log_factor(happened: Flags, least: Floats, most: Floats, tilts: Floats) -> Floats:
-    """For an event with a probability from `least` to `most`, each bet takes the worse end."""
-    prob = np.where(tilts < 0, least[..., None], most[..., None]).clip(0, 1)
-    return tilts * happened[..., None] - np.log1p(prob * np.expm1(tilts))
-
-
-def bets_on_tails(samples: Samples, stop: Collection[int]) -> tuple[Floats, Ints]:
-    """Each reply's log-factors, [draws, heads, tilts], and the steps that were bet on.
-
-    Many servers leave out the step of a stop token, so the odds are those given no stop.
-    """
-    probs, tokens = samples.top_p, samples.tokens[..., None]
-    is_stop = np.isin(samples.top, list(stop)) & (probs > 0)
-    smallest = np.where(probs > 0, probs, 1).min(-1, keepdims=True)
-    least_stop = (probs * is_stop).sum(-1, keepdims=True)
-    most_stop = least_stop + smallest * (len(stop) - is_stop.sum(-1, keepdims=True))
-
-    heads, within_list = _heads(probs, smallest)
-    inside = (heads * (probs * ~is_stop)[..., None, :]).sum(-1)
-    least, most = (1 - inside / (1 - x.clip(max=LIKELY_STOP)) for x in (most_stop, least_stop))
-    least, most = least * (1 - RELATIVE) - ABSOLUTE, most * (1 + RELATIVE) + ABSOLUTE
-
-    outside = ~(heads & (samples.top == tokens)[..., None, :]).any(-1)
-    ordinary = ~np.isin(tokens, [PAD, UNKNOWN, STOPPED, *stop])
-    bet_on = within_list & ordinary & (most_stop < LIKELY_STOP)
-    factors = (log_factor(outside, least, most, TILTS) * bet_on[..., None]).sum(1)
-    worst_of_unknown = -np.abs(TILTS) * (tokens == UNKNOWN).sum(1)[..., None]
-    return factors + worst_of_unknown, bet_on.any(-1).sum(1)
-
-
-def _heads(probs: Floats, smallest: Floats) -> tuple[Flags, Flags]:
-    """[draws, length, heads, k], and whether each head ends within the list."""
-    total, likeliest = probs.cumsum(-1), probs[..., :1]
-    rank = np.broadcast_to(np.arange(probs.shape[-1]), probs.shape)
-    heads = [(rank < count, likeliest > 0) for count in COUNTS]
-    heads += [(total - probs < mass, total[..., -1:] >= mass) for mass in MASSES]
-    heads += [(probs >= SHARE * likeliest, smallest < SHARE * likeliest)]
-    members, within_list = zip(*heads, strict=True)
-    return np.stack(members, -2) & (probs > 0)[..., None, :], np.concatenate(within_list, -1)
+        if (most := self.logs.max()) >= (alarm := math.log(3 / FALSE_ALARM)):
+            self.won |= most + math.log(np.exp(self.logs - most).mean()) >= alarm
 
 
 class Repeats:
@@ -91,13 +107,52 @@ class Repeats:
         self.mass: dict[int, float] = defaultdict(float)
 
     def bet(self, prompt: int, tokens: Ints, log_p: Floats) -> Floats:
-        reply, before = tokens.tobytes(), np.array(self.mass[prompt])
+        reply, before = tokens.tobytes(), min(self.mass[prompt], 1)
         repeated = reply in self.seen[prompt]
         if not repeated and UNKNOWN not in tokens:
             self.seen[prompt].add(reply)
             self.mass[prompt] += math.exp((1 - JITTER) * np.nansum(log_p, dtype=float) + JITTER)
-        return log_factor(np.array(repeated), before, before, REPEAT_TILTS)
+        return REPEAT_TILTS * repeated - np.log1p(before * np.expm1(REPEAT_TILTS))
 
     @property
     def never_varies(self) -> bool:
         return all(len(replies) <= 1 for replies in self.seen.values())
+
+
+class Audit:
+    """All the bets, on independent replies in any order that does not depend on them."""
+
+    def __init__(self, alphabet_size: int):
+        self.bias, self.repeats = TokenBias(alphabet_size), Repeats()
+        self.on_guesses, self.on_bias, self.on_repeats = Wealth(), Wealth(), Wealth()
+        self.reach = np.zeros(2)  # summed over the replies, how far the local model's tail served
+
+    @property
+    def replies(self) -> int:
+        return self.on_guesses.replies
+
+    def add(self, evidence: Evidence, prompt: Ints, tokens: Ints, scores: Floats) -> None:
+        for i, corrections in enumerate(evidence.corrections):
+            menus = evidence.menus(i)
+            self.on_guesses.add(log_factors(evidence.log_ratios[i], corrections))
+            self.on_bias.add(log_factors(self.bias.log_ratios(menus)[:, None], corrections))
+            self.bias.learn(menus)
+            self.on_repeats.add(self.repeats.bet(prompt[i], tokens[i], scores[i]))
+            self.reach += np.exp(corrections[:2])
+
+    def accusation(self) -> Guess | None:
+        """None while the scores stand. Otherwise the guess that has won most."""
+        if not (self.on_guesses.won or self.on_bias.won or self.on_repeats.won):
+            return None
+        fixed = self.on_guesses.logs.max((0, 1))
+        if self.repeats.never_varies or not (self.on_guesses.won or self.on_bias.won):
+            return Guess("repeats", 0)
+        return (
+            Guess("bias", 0) if self.on_bias.logs.max() > fixed.max() else GUESSES[fixed.argmax()]
+        )
+
+    def could_escape(self) -> float:
+        """About the distance that a hidden change could have moved unseen. It is no bound."""
+        replies = max(self.replies, 1)
+        found = min(max(FOUND * math.sqrt(ENOUGH / replies), LEAST_FOUND), 1)
+        return float(1 - (1 - found) * self.reach.max() / replies)

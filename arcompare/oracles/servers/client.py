@@ -28,11 +28,17 @@ class Malformed(ValueError):
     """A reply is not what was asked for."""
 
 
-class Refused(RunError):
+class Final(RunError):
+    def __init__(self, message: str, complaint: str = ""):
+        super().__init__(message)
+        self.complaint = complaint  # without the address, whose words must not be taken for its
+
+
+class Refused(Final):
     """The server read the request, and will not do what it asks."""
 
 
-class Unavailable(RunError):
+class Unavailable(Final):
     """The server has no such route or model for this key, or not any more."""
 
 
@@ -112,7 +118,7 @@ class Client:
             fault = f"HTTP {reply.status_code}: {self._scrub(_complaint(reply))}"
             if reply.status_code in (400, 422):
                 raise self._final(route, fault, Refused)
-            no_quota = reply.status_code == 429 and "quota" in reply.text.lower()
+            no_quota = reply.status_code == 429 and "insufficient_quota" in reply.text
             passing = reply.status_code in (408, 429) or reply.is_server_error
             if not passing or no_quota or (wait := _retry_after(reply)) > LONGEST_WAIT:
                 raise self._final(route, fault, Unavailable)
@@ -130,9 +136,9 @@ class Client:
         text = text.replace(self.key, "[key]") if self.key else text
         return first_line(Exception(" ".join(text.split()) or "no detail"))
 
-    def _final(self, route: str, fault: str, kind: type[RunError] = RunError) -> RunError:
+    def _final(self, route: str, fault: str, kind: type[Final] = Final) -> RunError:
         way = f", through the proxy in {self.proxy_variable}," if self.proxy_variable else ""
-        return kind(f"{self.url}{route}{way} failed with {fault}")
+        return kind(f"{self.url}{route}{way} failed with {fault}", fault)
 
 
 def _complaint(reply: httpx.Response) -> str:

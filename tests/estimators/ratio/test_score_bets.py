@@ -1,26 +1,66 @@
 """Every bet against a side's scores is at best fair while the scores are true."""
 
+import itertools
+
 import numpy as np
 import pytest
+import torch
 
+from arcompare import Markov
+from arcompare.estimators.judge import menus
+from arcompare.estimators.judge.token_bias import TokenBias
 from arcompare.estimators.ratio import score_bets
+from arcompare.oracles.listing import answers
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
 
-STOP = [0, 1]
+SIZE, LISTED, STOP = 6, 3, [0]
 
 
-@pytest.mark.parametrize("seed", range(20))
-@pytest.mark.parametrize("hidden", [{}, {0: STOPPED, 1: STOPPED}, {5: UNKNOWN, 9: UNKNOWN}])
-def test_no_bet_on_the_tails_gains_on_average(seed, hidden):
-    """By enumeration of one step, with stop tokens in and out of the list."""
-    probs = np.random.default_rng(seed).dirichlet([0.3] * 40)
-    top = np.broadcast_to(np.argsort(-probs)[:18], (40, 1, 18))
-    tokens = np.array([[hidden.get(token, token)] for token in range(40)])
-    samples = Samples(np.zeros(40, int), tokens, np.log(probs)[:, None], top, probs[top])
-    log_factors, _ = score_bets.bets_on_tails(samples, STOP)
-    means = np.einsum("d,dht->ht", probs, np.exp(log_factors))
-    assert means.max() <= 1 + 1e-12
-    assert log_factors.max() > 0.1
+def every_reply_and_menu(served, local, hidden, monkeypatch):
+    """One step's evidence for each token and each set of fresh tokens, and their probabilities."""
+    top = np.argsort(-served)[:LISTED]
+    others = [token for token in range(SIZE) if token not in (*top, *STOP)]
+    cases = np.array([*itertools.product(range(SIZE), *[others] * 2)])
+    mass = served[cases[:, 0]] * (local[cases[:, 1:]] / local[others].sum()).prod(1)
+    monkeypatch.setattr(menus, "FRESH", 2)
+    monkeypatch.setattr(menus, "pick", lambda *_: torch.tensor(cases[shown, 1:]))
+    for module in ("menus", "guesses"):
+        monkeypatch.setattr(f"arcompare.estimators.judge.{module}.UNLISTED", slice(-3, -1))
+
+    tokens = np.array([[hidden.get(token, token)] for token in cases[:, 0]])
+    shown = (tokens[:, 0] >= 0) & ~np.isin(tokens[:, 0], STOP)
+    tops = np.broadcast_to(top, (len(cases), 1, LISTED))
+    log_p = np.where(tokens < 0, np.nan, np.log(served[cases[:, :1]]))
+    samples = Samples(0 * cases[:, 0], tokens, log_p, tops, served[tops] * (tokens >= 0)[..., None])
+    starts, rngs = [(1, 2)] * len(cases), [np.random.default_rng()] * len(cases)
+    maker = score_bets.menu_maker(samples, STOP, rngs)
+    found = answers(Markov(local, [local] * SIZE), starts, samples, STOP, maker)
+    return score_bets.evidence(samples, maker, found.log_q, starts), mass
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("hidden", [{}, {0: STOPPED}, {5: UNKNOWN}])
+def test_no_bet_on_a_guess_gains_on_average(seed, hidden, monkeypatch):
+    """By enumeration, with the stop token in and out of the list, and other local weights."""
+    rng = np.random.default_rng(seed)
+    served, other = rng.dirichlet([0.7] * SIZE, 2)
+    local = other if seed % 2 else served
+    evidence, mass = every_reply_and_menu(served, local, hidden, monkeypatch)
+    bias = TokenBias(SIZE)
+    for _ in range(20):
+        bias.learn(evidence.menus(len(mass) // 2))
+    ratios = [
+        np.column_stack([fixed, bias.log_ratios(evidence.menus(i))])
+        for i, fixed in enumerate(evidence.log_ratios)
+    ]
+    factors = np.exp([*map(score_bets.log_factors, ratios, evidence.corrections)])
+    means = np.einsum("d,dswg->swg", mass, factors)
+    assert mass.sum() == pytest.approx(1)
+    assert means.max() <= 1 + 1e-6
+    assert factors.max() > 1.01
+    if local is served and not hidden and (served > served[0]).sum() < LISTED:
+        # With the local weights and a listed stop, only the room for rounding is given away.
+        assert means[:, 0].min() > 0.95
 
 
 def test_no_bet_on_repeats_gains_on_average():
@@ -38,11 +78,11 @@ def test_no_bet_on_repeats_gains_on_average():
 
 def test_fair_bets_raise_no_more_alarms_than_stated(monkeypatch):
     """At a rate of 0.1 for this kind, more than 40 in 200 has a probability under 1e-5."""
-    monkeypatch.setattr(score_bets, "FALSE_ALARM", 0.2)
-    rng, prob, alarms = np.random.default_rng(0), np.full(60, 0.3), 0
+    monkeypatch.setattr(score_bets, "FALSE_ALARM", 0.3)
+    rng, stakes, alarms = np.random.default_rng(0), np.array([-0.5, 0.25, 0.5]), 0
     for _ in range(200):
         wealth = score_bets.Wealth()
-        for factors in score_bets.log_factor(rng.random(60) < prob, prob, prob, score_bets.TILTS):
-            wealth.add(factors)
-        alarms += wealth.winner is not None
+        for sign in rng.choice([-1, 1], 60):
+            wealth.add(np.log1p(sign * stakes))
+        alarms += wealth.won
     assert 0 < alarms <= 40

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from arcompare import InputError, compare
+from arcompare.estimators.ratio import score_bets
 from benchmarks import toy_chat, toy_texts
 from benchmarks.toy_chat import Chat, local
 from tests import tiny
@@ -43,6 +44,11 @@ def editing(edit):
     return rewrite
 
 
+@pytest.fixture(autouse=True)
+def a_shorter_test_of_the_scores(monkeypatch):
+    monkeypatch.setattr(score_bets, "ENOUGH", 250)
+
+
 @pytest.fixture
 def chat():
     with Chat(THEIRS) as running:
@@ -57,7 +63,7 @@ def test_it_converges_on_the_truth_at_one_completion_a_sequence(style, caplog):
     assert result.low <= truth() <= result.high
     assert result.sequences == len(chat.requests)
     assert result.curve[0]["low"] <= truth(length=1) <= result.curve[0]["high"]
-    assert "which buys about 1,200 to 4,980 tokens" in caplog.records[0].message
+    assert "which buys about 750 to 4,980 tokens" in caplog.records[0].message
 
 
 @pytest.mark.parametrize("style", ["openai", "ollama"])
@@ -129,6 +135,8 @@ def test_a_token_with_two_ids_is_unknown():
         ({}, {"temperature": 1.4}, "before the temperature"),
         ({}, {"top_p": 0.9}, "before top-k, top-p and min-p"),
         ({"temperature": 1.4}, {}, "a higher temperature"),
+        ({"repeat_penalty": 2}, {}, "hidden repetition penalty"),
+        ({"logit_bias": {7: 2, 9: 2}}, {}, "a hidden bias"),
         ({"seed": 3}, {}, "cached replies"),
     ],
 )
@@ -155,11 +163,12 @@ def test_a_truncation_that_begins_late_is_found(chat):
 
 
 def test_a_run_too_short_to_test_the_scores_is_not_converged(chat):
-    result = run(chat, epsilon=0.4, max_sequences=60)
-    assert result.high - result.low < 0.8
-    assert (result.converged, result.stopped) == (False, "untested")
+    result = run(chat, epsilon=0.4, max_sequences=60, max_tv=0.9)
+    assert result.high <= 0.9
+    assert (result.converged, result.stopped, result.gate) == (False, "untested", "undecided")
     assert result.sequences == len(chat.requests) == 60
-    assert "tested on only" in result.notices[-1]
+    assert "Gate max_tv=0.9: undecided" in str(result)
+    assert "No gate passes on a test of only 60 replies" in " ".join(str(result).split())
 
 
 def think(reply):
@@ -191,7 +200,7 @@ def test_what_cannot_be_measured_is_refused_after_a_few_requests(edit, cause, tm
     with Chat(THEIRS, "ollama") as chat:
         chat.rewrite = editing(edit)
         with pytest.raises(InputError, match=cause):
-            run(chat, output=tmp_path / "out")
+            run(chat, output=tmp_path / "out", estimator="ratio")
     assert len(chat.requests) <= 5
     assert not (tmp_path / "out").exists()
 
@@ -202,7 +211,7 @@ def test_what_cannot_be_measured_is_refused_after_a_few_requests(edit, cause, tm
         ({"chat": False}, "set chat=true"),
         ({"texts": ["abc"]}, "texts needs local models"),
         ({"estimator": "sandwich"}, "use estimator=ratio"),
-        ({"unit": "bytes"}, "bytes"),
+        ({"unit": "bytes", "stop": ["a"]}, "a stop set of your own"),
         ({"workers": 2}, "runs without workers"),
     ],
 )
@@ -217,7 +226,7 @@ def test_no_reply_is_bought_twice_when_a_batch_is_cut_short(chat, tmp_path):
 
     def until_the_quota(reply, request):
         if len(answered) >= 45 and quota:
-            return 429, "You exceeded your current quota"
+            return 429, "insufficient_quota"
         answered.append(request["seed"])
         return reply
 

@@ -1,20 +1,28 @@
 """A chat endpoint as an oracle. A sequence is one completion, which is bought once."""
 
+import copy
+import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.random import Generator
 
-from arcompare.errors import InputError
-from arcompare.oracles.one_sided import Remote, Samples
+from arcompare.errors import InputError, blaming_url
+from arcompare.oracles.one_sided import ByText, OnlyText, Receipt, Remote, Said, Samples
 from arcompare.oracles.policy import Policy
-from arcompare.oracles.servers.chat.api import ChatApi
-from arcompare.oracles.servers.chat.reading import Reader
+from arcompare.oracles.servers.chat.api import ChatApi, NoScores
+from arcompare.oracles.servers.chat.reading import Fault, Reader
 from arcompare.oracles.servers.chat.replies import Reply
 from arcompare.oracles.servers.client import Refused, Unavailable
+from arcompare.oracles.walk import Ints
 
-SEEDS = 2**31 - 1
+SEEDS = 2**31 - 1  # some servers take no more, and others drop the higher bits
 TRIALS = 5  # first replies, of which one must be fit to measure
+OLLAMA = (
+    "Ollama applies its top_k, min_p and repeat_penalty after scoring, and no request can set "
+    "them; put PARAMETER top_k 0 and PARAMETER repeat_penalty 1 in the Modelfile"
+)
 
 
 class Chat(NamedTuple):
@@ -24,70 +32,187 @@ class Chat(NamedTuple):
 
 
 class Order(NamedTuple):
+    number: int  # of its receipt
     prompt: int
     seed: int
 
-    @property
-    def number(self) -> int:
-        return self.prompt * SEEDS + self.seed
+
+class Asking(NamedTuple):
+    """What the user's settings say of an endpoint."""
+
+    side: str
+    chat: Callable[[int], Chat]
+    prompts: int
+    seed: int
+    unit: str  # "auto", "tokens" or "bytes"
+    bars_text: str | None  # the setting that keeps it from being judged by its text
 
 
 class Endpoint(Remote):
     def __init__(
-        self,
-        api: ChatApi,
-        reader: Reader,
-        chat: Callable[[int], Chat],
-        prompts: int,
-        policy: Policy,
-        alphabet_size: int,
-        side: str,
+        self, api: ChatApi, reader: Reader, asking: Asking, policy: Policy, alphabet_size: int
     ):
         super().__init__(policy)
-        self.api, self.reader, self.chat, self.prompts = api, reader, chat, prompts
-        self.alphabet_size, self.side = alphabet_size, side
+        self.api, self.reader, self.asking, self.side = api, reader, asking, asking.side
+        self.alphabet_size, self.seed = alphabet_size, asking.seed
+        self.among, self.salt = np.arange(asking.prompts), 0  # of its receipts' numbers
+
+    def restricted(self, prompts: Ints) -> Self:
+        """It shares the receipts, and takes none that another choice of prompts has."""
+        view = copy.copy(self)
+        view.among = self.among[prompts]
+        view.salt = (1 + zlib.crc32(view.among.tobytes())) << 30
+        return view
 
     def fingerprint(self) -> str:
         return f"chat endpoint of {self.api.model}"
 
     def own_samples(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Samples:
-        orders = [Order(int(rng.integers(self.prompts)), int(rng.integers(SEEDS))) for rng in rngs]
-        chats = {order.prompt: self.chat(order.prompt) for order in orders}
+        bought = self.receipts.samples
+        orders = self._orders(rngs, bought)
+        for number, prompt, seed in orders:
+            if number not in bought and (old := self.receipts.unnumbered.pop((prompt, seed), None)):
+                self.receipts.add(Receipt(number, seed, old))
+        if not self.receipts.scored:
+            self._try_scores(orders[:TRIALS])
+        self._buy([order for order in orders if order.number not in bought], scored=True)
+        samples = Samples.join([bought[order.number] for order in orders])
+        return samples._replace(prompt=np.searchsorted(self.among, samples.prompt))
 
-        def buy(order: Order) -> Reply:
-            chat = chats[order.prompt]
-            return self._checked(self.api.complete(chat.fields, order.seed), chat)
+    def texts(self, numbers: Sequence[int]) -> list[Said]:
+        bought = self.receipts.texts
+        rngs = [np.random.default_rng([self.seed, 2, number]) for number in numbers]
+        orders = self._orders(rngs, bought, numbers)
+        if not self.receipts.by_text:
+            self._try_text(orders[:TRIALS])
+        self._buy([order for order in orders if order.number not in bought], scored=False)
+        said = (bought[order.number] for order in orders)
+        return [x._replace(prompt=int(np.searchsorted(self.among, x.prompt))) for x in said]
 
-        if not self.receipts.samples:
-            self._try_out(orders[:TRIALS], buy)
-        unbought = [order for order in orders if order.number not in self.receipts.samples]
-        self.api.client.map(lambda order: self._keep(order, buy(order)), unbought)
-        return Samples.join([self.receipts.samples[order.number] for order in orders])
+    def _orders(
+        self,
+        rngs: Sequence[Generator],
+        bought: Mapping[int, object],
+        numbers: Sequence[int] | None = None,
+    ) -> list[Order]:
+        """Two replies with one seed would not be independent, so a seed in use is drawn again."""
+        orders, taken = [], set[int]()
+        for i, rng in enumerate(rngs):
+            prompt, seed = int(self.among[rng.integers(len(self.among))]), int(rng.integers(SEEDS))
+            number = (int(rng.integers(2**63)) if numbers is None else numbers[i]) ^ self.salt
+            spare = np.random.default_rng(number)  # the draw's own generator has more to do
+            while number not in bought and (seed in taken or seed in self.receipts.seeds):
+                seed = int(spare.integers(SEEDS))
+            taken.add(seed)
+            orders.append(Order(number, prompt, seed))
+        return orders
 
-    def _try_out(self, orders: Sequence[Order], buy: Callable[[Order], Reply]) -> None:
-        """One at a time, so that a refusal costs little. Those that pass are draws like any."""
-        replies, fault = {}, None
-        for order in orders:
-            try:
-                replies[order] = buy(order)
-            except (Refused, Unavailable) as error:
-                raise InputError(f"{self.side}.url: {error}") from None
-            if not (fault := self.reader.fault(replies[order])):
-                break
-        if fault:
-            raise InputError(f"the {self.side}'s endpoint {fault}")
+    def _buy(self, orders: Sequence[Order], scored: bool) -> None:
+        chats = {order.prompt: self.asking.chat(order.prompt) for order in orders}
+        by_text = self.receipts.by_text
+
+        def buy(order: Order) -> None:
+            reply = self._complete(chats[order.prompt], order.seed, scored)
+            if scored or not (by_text and by_text.in_bytes):
+                self._require_same_prompt(reply, chats[order.prompt])
+            self._keep(order, reply, scored)
+
+        self.api.client.map(buy, orders)
+
+    def _complete(self, chat: Chat, seed: int, scored: bool) -> Reply:
+        reply = self.api.complete(chat.fields, seed, scored)
+        if reply.system == "fp_ollama":
+            self.advice = OLLAMA
+        return reply
+
+    def _keep(self, order: Order, reply: Reply, scored: bool) -> None:
+        read = self.reader.read if scored else self.reader.said
+        self.receipts.add(Receipt(order.number, order.seed, read(reply, order.prompt)))
+
+    def _try_scores(self, orders: Sequence[Order]) -> None:
+        """One at a time, so that a refusal costs little. The replies are draws like any."""
+        replies: dict[Order, Reply] = {}
+        faults: list[Fault] = []
+        with blaming_url(self.side, Refused, Unavailable):
+            for order in orders:
+                try:
+                    reply = self._complete(self.asking.chat(order.prompt), order.seed, scored=True)
+                except NoScores as refusal:
+                    faults.append(Fault(f"gives no scores ({refusal.complaint})", "tokens"))
+                    break
+                replies[order] = reply
+                if not (fault := self.reader.fault(reply)):
+                    return self._keep_all(replies, scored=True)
+                faults.append(fault)
+        fault = next((x for x in faults if x.text_in), faults[-1])
+        if not fault.text_in or self.asking.bars_text:
+            bar = f", and {self.asking.bars_text} keeps it from being judged by its text"
+            raise InputError(
+                f"the {self.side}'s endpoint {fault.wording}{bar * bool(fault.text_in)}"
+            )
+        as_texts = {order._replace(number=i): x for i, (order, x) in enumerate(replies.items())}
+        if not as_texts:
+            orders = [order._replace(number=i) for i, order in enumerate(orders)]
+        self._try_text(orders, fault, as_texts)
+        raise OnlyText
+
+    def _try_text(
+        self,
+        orders: Sequence[Order],
+        cause: Fault | None = None,
+        in_hand: Mapping[Order, Reply] | None = None,
+    ) -> None:
+        replies = dict(in_hand or {})
+        with blaming_url(self.side, Refused, Unavailable):
+            for order in () if in_hand else orders:
+                reply = self._complete(self.asking.chat(order.prompt), order.seed, scored=False)
+                replies[order] = reply
+                if not self.reader.text_fault(reply):
+                    break
+        if all(faults := [self.reader.text_fault(reply) for reply in replies.values()]):
+            raise InputError(f"the {self.side}'s endpoint {faults[-1] and faults[-1].wording}")
+        self._keep_all(replies, scored=False, by_text=self._by_text(replies, cause))
+
+    def _by_text(self, replies: Mapping[Order, Reply], cause: Fault | None) -> ByText:
+        """Only a count of bytes means the same whatever the tokenizer."""
+        unit, counts = (
+            self.asking.unit,
+            [
+                (x.prompt_tokens, self.asking.chat(order.prompt).tokens)
+                for order, x in replies.items()
+            ],
+        )
+        unlike = next((one for one in counts if one[0] not in (None, one[1])), None)
+        foreign = bool(cause and cause.text_in == "bytes")
+        if cause and foreign and unit == "tokens":
+            raise InputError(f"the {self.side}'s endpoint {cause.wording}; use unit=bytes")
+        causes = [cause.wording] if cause else []
+        if unlike and unit == "auto" and not foreign:
+            causes.append(
+                f"reads a prompt as {unlike[0]} tokens where we read {unlike[1]} (it has another "
+                "tokenizer or chat template, or adds a system message)"
+            )
+        in_bytes = unit == "bytes" or (unit == "auto" and bool(foreign or unlike))
+        notice = f"the {self.side}'s endpoint {' and '.join(causes)}, so it is judged by its text"
+        return ByText(in_bytes, (notice + ", and length counts bytes" * in_bytes) * bool(causes))
+
+    def _keep_all(
+        self, replies: Mapping[Order, Reply], scored: bool, by_text: ByText | None = None
+    ) -> None:
+        if not (by_text and by_text.in_bytes):
+            for order, reply in replies.items():
+                self._require_same_prompt(reply, self.asking.chat(order.prompt))
+        if by_text:
+            self.receipts.add(by_text)
         for order, reply in replies.items():
-            self._keep(order, reply)
+            self._keep(order, reply, scored)
 
-    def _keep(self, order: Order, reply: Reply) -> None:
-        self.receipts.add(order.number, self.reader.read(reply, order.prompt))
-
-    def _checked(self, reply: Reply, chat: Chat) -> Reply:
+    def _require_same_prompt(self, reply: Reply, chat: Chat) -> None:
         if reply.prompt_tokens not in (None, chat.tokens):
             raise InputError(
                 f"{chat.source}: the {self.side}'s endpoint reads the prompt as "
                 f"{reply.prompt_tokens} tokens, and we as {chat.tokens}, so it has another chat "
                 "template or another tokenizer, adds a system message, or cuts the prompt; name "
-                f"its own files with {self.side}.tokenizer and template={self.side}"
+                f"its own files with {self.side}.tokenizer and template={self.side}, or judge its "
+                "text as it is with unit=bytes"
             )
-        return reply

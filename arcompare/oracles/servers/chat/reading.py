@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Ending, Said, Samples
 from arcompare.oracles.servers.chat.api import ALTERNATIVES
 from arcompare.oracles.servers.chat.replies import Entry, Reply, Step
 from arcompare.oracles.walk import PAD
@@ -16,6 +17,12 @@ from arcompare.oracles.walk import PAD
 BROKEN = "\ufffd".encode()  # what servers show for part of a character
 SLACK = 1e-3  # of probability, within which two scores are the same
 FOREIGN_SHARE = 0.02  # of a reply's tokens and alternatives; past it the tokenizer is another
+NO_REASONING = "switch its reasoning off, as with extra_body.reasoning_effort=none"
+
+
+class Fault(NamedTuple):
+    wording: str
+    text_in: str | None = None  # the unit in which its text can still be judged
 
 
 @dataclass(frozen=True)
@@ -76,28 +83,53 @@ class Reader:
                 break
         return sample
 
-    def fault(self, reply: Reply) -> str | None:
-        """Why an endpoint all of whose replies were like this one could not be measured."""
+    def fault(self, reply: Reply) -> Fault | None:
+        """Why the scores of an endpoint whose replies were all like this could not be used."""
         entries = [x for step in reply.steps for x in (step.drawn, *step.listed)]
         foreign = {x.spelling.decode() for x in entries if self.spellings.foreign(x)}
         unscored = self._unscored(reply)
         if reply.ending == "content_filter":
-            return "filters its replies"
+            return Fault("filters its replies")
         if reply.reasons and (unscored or not reply.steps):
-            return "draws reasoning tokens that it does not score; switch its reasoning off"
+            return Fault(f"draws reasoning tokens that it does not score; {NO_REASONING}")
         if not reply.steps and not reply.text:
-            return "gives empty replies"
-        if all(math.isnan(step.drawn.log_p) for step in reply.steps):
-            return "gives no scores (logprobs) with its tokens"
-        if not any(step.has_alternatives for step in reply.steps):
-            return "gives no alternatives (top_logprobs), so its scores cannot be tested"
-        if unscored and reply.text.isascii():
-            return f"counts {unscored} tokens that it does not score, as hidden reasoning would"
+            return Fault("gives empty replies")
         if len(foreign) > 1 + FOREIGN_SHARE * len({x.spelling for x in entries}):
-            return f"has another tokenizer: ours has no tokens such as {sorted(foreign)[:4]}"
+            some = sorted(foreign)[:4]
+            return Fault(f"has another tokenizer (ours has no tokens such as {some})", "bytes")
+        if all(math.isnan(step.drawn.log_p) for step in reply.steps):
+            return Fault("gives no scores (logprobs) with its tokens", "tokens")
+        if not any(step.scored for step in reply.steps):
+            return Fault("gives no alternatives (top_logprobs) with its scores", "tokens")
+        if unscored and reply.text.isascii():
+            return Fault(
+                f"counts {unscored} tokens that it does not score, as hidden reasoning would"
+            )
         if not self._spells_its_text(reply):
-            return "has another tokenizer: the tokens that it names do not spell its reply"
+            return Fault("has another tokenizer (its tokens do not spell its reply)", "bytes")
         return None
+
+    def text_fault(self, reply: Reply) -> Fault | None:
+        """Why it could not be judged by its text either."""
+        if reply.ending == "content_filter":
+            return Fault("filters its replies")
+        if reply.reasons:
+            return Fault(f"draws reasoning tokens that are not in its text; {NO_REASONING}")
+        if (reply.completion_tokens or 0) > self.length + 1:
+            count = reply.completion_tokens
+            return Fault(
+                f"draws {count} tokens for length={self.length}, as hidden reasoning would"
+            )
+        return None
+
+    def said(self, reply: Reply, prompt: int) -> Said:
+        """A reply that was tampered with says nothing, and one that was cut only how it begins."""
+        if self.text_fault(reply) or reply.ending not in ("stop", "length", "None"):
+            return Said(prompt, "", Ending.CUT)
+        if reply.ending == "stop":
+            return Said(prompt, reply.text, Ending.STOP)
+        short = reply.ending == "length" and (reply.completion_tokens or self.length) < self.length
+        return Said(prompt, reply.text, Ending.CUT if short else Ending.LENGTH)
 
     def _unscored(self, reply: Reply) -> int:
         """The tokens that were drawn and have no step, apart from a stop token."""
@@ -133,7 +165,7 @@ class Reader:
         """The token, its score, and the probabilities of the listed tokens."""
         trimmed = first and not any(x.spelling.startswith(b" ") for x in step.listed)
         top, token = self._listed(step, trimmed), self.spellings.id_of(step.drawn, trimmed)
-        score = step.drawn.log_p if step.has_alternatives else math.nan
+        score = step.drawn.log_p if step.scored else math.nan
         if token is None:
             if not (last and self.own_stops and _nameless(step.drawn)):
                 return UNKNOWN, math.nan, top
@@ -143,14 +175,14 @@ class Reader:
         return (UNKNOWN, math.nan, top) if against_list > SLACK else (token, score, top)
 
     def _listed(self, step: Step, trimmed: bool) -> dict[int, float]:
-        """None at all if they cannot be probabilities, or if a stop token may hide among them."""
+        """None if they cannot be probabilities, and none past where a stop token may hide."""
         top: dict[int, float] = {}
         for entry in step.listed:
             token, prob = self.spellings.id_of(entry, trimmed), math.exp(entry.log_p)
             if token is not None and token not in top:
                 top[token] = prob
-            elif prob > SLACK and (_nameless(entry) or self.spellings.foreign(entry)):
-                return {}
+            elif _nameless(entry) or self.spellings.foreign(entry):
+                break
         return top if sum(top.values()) < 1 + SLACK else {}
 
     def _after(self, reply: Reply, t: int) -> int:

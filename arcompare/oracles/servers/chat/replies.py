@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 STAND_IN = -9999  # and anything under it, for a score that the server does not give
 _BY_ID = re.compile(r"token_id:(\d+)")
+STOPS = ("eos", "eos_token", "end_turn")  # what some servers say in place of "stop"
 
 
 class Entry(NamedTuple):
@@ -17,7 +18,7 @@ class Entry(NamedTuple):
 class Step(NamedTuple):
     drawn: Entry
     listed: list[Entry]  # likeliest first, and the same whichever token was drawn
-    has_alternatives: bool
+    scored: bool  # llama.cpp gives a token with no alternatives a probability of 1
 
 
 class Reply(NamedTuple):
@@ -27,6 +28,7 @@ class Reply(NamedTuple):
     prompt_tokens: int | None
     completion_tokens: int | None
     reasons: bool  # it speaks of reasoning, which the steps may or may not cover
+    system: str = ""  # its `system_fingerprint`
 
 
 FILTERED = Reply([], "", "content_filter", None, None, False)
@@ -35,16 +37,37 @@ FILTERED = Reply([], "", "content_filter", None, None, False)
 def parse_reply(reply: Any, alternatives: int) -> Reply:
     choice, usage = reply["choices"][0], reply.get("usage") or {}
     message, details = choice.get("message") or {}, usage.get("completion_tokens_details") or {}
-    entries = (choice.get("logprobs") or {}).get("content") or []
+    scores, ending = choice.get("logprobs") or {}, str(choice.get("finish_reason"))
+    steps = [_step(entry, alternatives) for entry in scores.get("content") or []]
     reasoning = message.get("reasoning_content") or message.get("reasoning")
     return Reply(
-        steps=[_step(entry, alternatives) for entry in entries],
-        text=str(message.get("content") or ""),
-        ending=str(choice.get("finish_reason")),
+        steps=steps or _in_columns(scores, alternatives),
+        text=_text(message.get("content")),
+        ending="stop" if ending in STOPS else ending,
         prompt_tokens=int(usage.get("prompt_tokens") or 0) or None,
         completion_tokens=int(usage.get("completion_tokens") or 0) or None,
         reasons=bool(reasoning or details.get("reasoning_tokens")),
+        system=str(reply.get("system_fingerprint") or ""),
     )
+
+
+def _text(content: Any) -> str:
+    """Some servers give typed parts. JSON can hold half a character, which is dropped."""
+    parts = content if isinstance(content, list) else [{"text": content}]
+    return "".join(str(part.get("text") or "") for part in parts).encode(errors="ignore").decode()
+
+
+def _in_columns(scores: Any, asked: int) -> list[Step]:
+    """Together gives a list for each field, and alternatives, if any, by their text."""
+    tokens, steps = scores.get("tokens") or [], []
+    names = "token_logprobs", "token_ids", "top_logprobs"
+    columns = (scores.get(name) or [None] * len(tokens) for name in names)
+    for token, score, own, top in zip(tokens, *columns, strict=True):
+        if isinstance(top, dict):
+            top = [{"token": text, "logprob": x} for text, x in top.items()]
+        entry = {"token": token, "logprob": score, "id": own, "top_logprobs": top}
+        steps.append(_step(entry, asked)._replace(scored=True))
+    return steps
 
 
 def _step(entry: Any, asked: int) -> Step:

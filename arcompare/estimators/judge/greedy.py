@@ -1,0 +1,146 @@
+"""Both bounds from text alone, where the local side has one output x* for each prompt.
+
+Then TV = 1 − Q(x*), so each reply is a 0 or a 1. The curve is the share that have parted.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from arcompare.estimators.budget import Budget
+from arcompare.estimators.confidence.interval import Interval, Ranges
+from arcompare.estimators.curve import with_curve
+from arcompare.estimators.draws import Bracket
+from arcompare.estimators.judge.normal_form import NormalForm, Text
+from arcompare.estimators.judge.pair import EndpointPair
+from arcompare.estimators.loop import Paid, fold
+from arcompare.estimators.protocols import Estimate, Goal, Judged, Session, Task
+from arcompare.estimators.tallies import Distance, fewest_draws
+from arcompare.oracles.pair import Pair
+from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints
+
+
+class Parting(NamedTuple):
+    agreed: int  # tokens, or bytes, over which a reply is known to agree
+    parted: bool  # it differs next; otherwise it agrees to the end, or the rest is not known
+    step: int  # the token of x* at which it does
+
+
+def parting(form: NormalForm, greedy: Ids, reply: Text, length: int) -> Parting:
+    """Against the way of showing x* that agrees with the reply for longest."""
+    ways = (_parting(form, greedy, way, reply, length) for way in form.ways(greedy))
+    return max(ways, key=lambda one: (not one.parted, one.agreed))
+
+
+def _parting(form: NormalForm, greedy: Ids, ours: Text, reply: Text, length: int) -> Parting:
+    if ours.known and reply.known and ours.text == reply.text:
+        return Parting(length, False, 0)
+    shared = takewhile(lambda both: both[0] == both[1], zip(ours.text, reply.text, strict=False))
+    common = "".join(character for character, _ in shared)
+    lost = any(not x.known and x.text == common for x in (ours, reply))
+
+    def written(steps: int) -> int:
+        """With the white space at its end."""
+        return len(form.clean(form.spell(greedy[:steps]).decode(errors="ignore") + ".")) - 1
+
+    step = bisect_right(range(1, len(greedy)), len(common), key=written)
+    agreed = step if form.most_bytes is None else min(len(common.encode()), length - 1)
+    return Parting(agreed, not lost, step)
+
+
+def brackets(agreed: Ints, parted: Flags, length: int) -> tuple[Floats, Floats]:
+    """The lower and upper values at a length, [replies, 1]."""
+    upper = (agreed < length)[:, None].astype(float)
+    return upper * parted[:, None], upper
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matched(Bracket):
+    agreed: Ints
+    parted: Flags
+    margin: Floats  # between the local model's two likeliest tokens where it parted, or NaN
+    tokens: Ints  # of x*
+
+    ranges: ClassVar[Ranges] = Ranges()
+
+    def cost(self) -> int:
+        return int(self.tokens.sum())
+
+    def by_length(self, lengths: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
+        return (brackets(self.agreed, self.parted, length) for length in lengths)
+
+
+def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
+    interval = Interval.of_distance(goal.epsilon, goal.delta, Matched.ranges, len(pair.prompts))
+    distance, paid = Distance(goal, budget := Budget(goal), interval), Paid(goal)
+    distance.gives_up = interval.unknowns = True
+    draws = fold(
+        Task("greedy", Matched, _Matcher(), pair.length), [paid, distance], budget, session
+    )
+    estimate = replace(distance.estimate(), judged=Judged(True, pair.in_bytes))
+    if draws is None:
+        return estimate
+    margin = float(np.median(draws.margin[draws.parted])) if draws.parted.any() else None
+    unknown = int(draws.gaps().sum())
+    notice = (
+        f"{unknown:,} of {len(draws):,} replies were cut short or filtered, and widen the interval"
+    )
+    return replace(
+        paid.charged(with_curve(estimate, draws, pair, goal)),
+        judged=Judged(True, pair.in_bytes, margin=margin),
+        notices=[notice] * bool(unknown),
+        values=draws.values(),
+    )
+
+
+def plan(pair: EndpointPair, goal: Goal) -> str:
+    fewest, affordable = fewest_draws(goal), Budget(goal).affordable(pair.length)
+    few, many = (min(n, affordable) for n in (2 * fewest, int(fewest * (2 + 1 / goal.epsilon))))
+    return (
+        f"greedy: about {few:,} to {many:,} completions of up to {pair.length:,} tokens for "
+        f"±{goal.epsilon:g}; max_sequences caps that"
+    )
+
+
+class _Matcher:
+    """Decodes each prompt once."""
+
+    def __init__(self) -> None:
+        self.outputs: dict[int, Ids] = {}
+        self.margins: dict[Ids, float] = {}
+
+    def __call__(self, pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Matched:
+        assert isinstance(pair, EndpointPair)
+        prompts, replies = pair.replies(numbers)
+        local = pair.local
+        if new := sorted(set(prompts) - self.outputs.keys()):
+            starts = list(map(local.prompt, new))
+            drawn = local.model.sample(starts, pair.length, pair.stop, rngs[: len(new)])
+            self.outputs |= {
+                i: tuple(x[x != PAD].tolist()) for i, x in zip(new, drawn, strict=True)
+            }
+        ours = [self.outputs[prompt] for prompt in prompts]
+        found = [parting(pair.form, *both, pair.length) for both in zip(ours, replies, strict=True)]
+        places = [
+            (*local.prompt(prompt), *tokens[: one.step]) if one.parted else None
+            for prompt, tokens, one in zip(prompts, ours, found, strict=True)
+        ]
+        if unseen := sorted({x for x in places if x is not None} - self.margins.keys()):
+            best = pair.unshaped.next_log_probs(unseen).topk(2).values
+            self.margins |= zip(
+                unseen, (best[:, 0] - best[:, 1]).clamp(max=99).tolist(), strict=True
+            )
+        agreed, parted, _ = map(np.array, zip(*found, strict=True))
+        return Matched(
+            np.array(prompts),
+            *brackets(agreed, parted, pair.length),
+            agreed=agreed,
+            parted=parted,
+            margin=np.array([np.nan if x is None else self.margins[x] for x in places]),
+            tokens=np.array(list(map(len, ours))),
+        )

@@ -1,0 +1,116 @@
+"""In plain words: what an endpoint's text showed, how its scores held up, and greedy agreement."""
+
+import math
+from collections.abc import Iterator
+
+from arcompare.oracles.roles import SIDES
+from arcompare.results.answer import Answer
+from arcompare.results.endpoints import Judgement
+
+NEAR_TIE = 0.1  # nats, within which half-precision rounding can swap two tokens
+
+
+def trusted_high(result: Answer) -> float:
+    """The upper bound that a gate may go by."""
+    return 1.0 if result.scores_tested and not result.scores_tested["enough"] else result.high
+
+
+def lower_bound_meaning(result: Answer) -> str:
+    if not result.sequences:
+        return "No reply was judged."
+    if not result.low:
+        return (
+            f"Nothing was found in {result.sequences:,} replies. That does not show that the two "
+            "are the same: text alone gives no upper bound."
+        )
+    return (
+        "The two differ: some behaviour's probability differs by at least "
+        f"{math.floor(1000 * result.low + 1e-6) / 10:.1f} percentage points. Text alone gives no "
+        "upper bound."
+    )
+
+
+def remarks(result: Answer) -> Iterator[str]:
+    if result.curve and _is_greedy(result):
+        yield from _agreement(result)
+    if judgement := result.judgement:
+        yield from _findings(judgement, _local_side(result))
+    if tested := result.scores_tested:
+        verdict = "They stood a test on" if tested["enough"] else "No gate passes on a test of only"
+        yield (
+            f"The upper bound rests on the endpoint's scores. {verdict} {tested['replies']:,} "
+            "replies, which a hidden change that moves the distance by up to about "
+            f"{tested['could_escape']:.2f} could have escaped."
+        )
+
+
+def _is_greedy(result: Answer) -> bool:
+    shared = result.settings.get("temperature")
+    own = ((result.settings.get(side) or {}).get("temperature") for side in SIDES)
+    return result.estimator == "greedy" or all((shared if x is None else x) == 0 for x in own)
+
+
+def _local_side(result: Answer) -> str:
+    return SIDES[bool((result.settings.get(SIDES[0]) or {}).get("url"))]
+
+
+def _agreement(result: Answer) -> Iterator[str]:
+    """As those who quantise models quote it."""
+    unit, life = result.unit.removesuffix("s"), result.half_life
+    least, most = math.floor(1000 * (1 - result.high)), math.ceil(1000 * (1 - result.low))
+    line = (
+        f"Greedy outputs agree over {result.length:,} {unit}{'s' * (result.length != 1)} for "
+        f"{1 - result.tv:.1%} of prompts ({least / 10:.1f} to {most / 10:.1f})."
+    )
+    if life and life["value"] is not None:
+        last = "or later" if life["high"] is None else f"to {math.ceil(life['high']):,}"
+        bounds = f"{max(math.ceil(life['low']), 1):,} {last}"
+        line += f" The median first {unit} that differs is {math.ceil(life['value']):,} ({bounds})."
+    elif result.low > 0:
+        median = next(x["length"] for x in result.curve if x["tv"] >= result.tv / 2)
+        line += f" Among the others, the median first {unit} that differs is about {median:,}."
+    yield line
+
+
+def _findings(judgement: Judgement, local: str) -> Iterator[str]:
+    if suspect := judgement["best_suspect"]:
+        yield f"The suspect {suspect} explains the replies best."
+    elif judgement["guess"]:
+        yield f"Best guess: beside the {local}, the endpoint {_guess(judgement, local)}."
+    if suspects := judgement["suspects"]:
+        leads = ", ".join(f"{one['name']} {one['log_ratio']:+z.2f}" for one in suspects)
+        other = "that guess" if judgement["guess"] else f"the {local}"
+        verdict = "" if suspect else f"No suspect was shown to explain them better than {other}. "
+        yield f"{verdict}Log-likelihood of a reply, against the {local}'s: {leads} nats."
+    if (margin := judgement["margin"]) is not None:
+        cause = "rounding alone can swap" if margin < NEAR_TIE else "rounding seldom swaps"
+        yield (
+            f"Where they part, the {local}'s two likeliest tokens are a median {margin:.2g} nats "
+            f"apart, which {cause}."
+        )
+
+
+def _guess(judgement: Judgement, local: str) -> str:
+    kind, value = judgement["guess"], judgement["value"] or 0
+    rank = int(float(f"{value:.2g}"))
+    tokens = ", ".join(f"{x['token']!r} ×{x['factor']:.2g}" for x in judgement["tokens"])
+    return {
+        "top_k": f"never draws past about the {_ordinal(rank)} token, as with top_k={rank}",
+        "top_p": f"never draws from about the least likely {100 * (1 - value):.2g}% of the "
+        f"probability, as with top_p={value:.4g}",
+        "min_p": f"never draws a token under about {value:.2g} of the likeliest, as with "
+        f"min_p={value:.2g}",
+        "temperature": f"draws as if its temperature were about {value:.3g} times as high",
+        "tail": f"draws unlikely tokens {'more' if value > 0 else 'less'} often",
+        "impossible": f"draws tokens that the {local} never would",
+        "repetition": f"repeats tokens {'less' if value > 0 else 'more'} often, as with another "
+        "repetition penalty",
+        "shorter": "gives shorter replies",
+        "longer": "gives longer replies",
+        "bias": f"draws some tokens more or less often{': ' * bool(tokens)}{tokens}",
+    }.get(kind or "", "draws otherwise")
+
+
+def _ordinal(number: int) -> str:
+    ending = "th" if 10 < number % 100 < 14 else {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
+    return f"{number:,}{ending}"
