@@ -45,7 +45,7 @@ settings (--cfg prints their values):
   servers     candidate=vllm, llamacpp or openai (any chat endpoint), with url model api_key_env
               concurrency timeout retries extra_body.NAME
   both sides, or each on its own
-              temperature top_k top_p min_p repetition_penalty system access
+              temperature top_k top_p min_p repetition_penalty system language task access
   prompts     prompt prompts prompt_field prompt_encoding chat template
               chat_template_kwargs.NAME length unit (auto tokens bytes) stop
   as used     as_used (each side's own template, start, stop ids and generation defaults)

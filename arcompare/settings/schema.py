@@ -55,6 +55,8 @@ class SideSettings:
     min_p: float | None = None
     repetition_penalty: float | None = None
     system: str | None = None
+    language: str | None = None
+    task: str | None = None
     access: str | None = None
     url: str | None = None
     model: str | None = None
@@ -86,6 +88,8 @@ class Settings:
     prompt_encoding: str | None = None
     chat: bool = False
     system: str | None = None
+    language: str | None = None
+    task: str | None = None
     template: str = "auto"
     chat_template_kwargs: Any = None  # a mapping
     length: int | None = None
