@@ -71,3 +71,7 @@ class Answer:
     differences: list[SideDifference] = field(default_factory=list)
     judgement: Judgement | None = None
     scores_tested: ScoresTested | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that is newer than a pickle gets its default."""
+        vars(self).update(vars(type(self)(**state)))
