@@ -61,10 +61,11 @@ def through_compare(case: Case, estimator: str) -> Check:
     truths = case.truths(pair, settings)
     if settings.get("max_tv", 0) is None:
         settings["max_tv"] = truths[0]
+    settings = {"estimator": estimator} | settings
     run = resumed if case.resumed else compare
     run = partial(from_recording, run, case.recorded) if case.recorded else run
     return Check(
-        lambda seed: case.claims(run(*pair, estimator=estimator, seed=seed, **settings)),
+        lambda seed: case.claims(run(*pair, seed=seed, **settings)),
         lambda: truths,
         settings["delta"],
     )

@@ -41,5 +41,7 @@ def outputs_task(pair: Pair) -> Task[Outputs]:
 
 
 def _plan(pair: EndpointPair, goal: Goal) -> str:
-    plan = audited.plan if not pair.by_text else greedy.plan if pair.greedy else sampled.plan
-    return plan(pair, goal)
+    if pair.by_text:
+        return (greedy.plan if pair.greedy else sampled.plan)(pair, goal)
+    otherwise = f". Without scores, it buys at most {pair.most_texts:,} and judges their text"
+    return audited.plan(pair, goal) + otherwise * pair.allows_text

@@ -75,7 +75,8 @@ class Judged:
     in_bytes: bool
     guess: tuple[str, float] | None = None  # the kind and value of the best, suspects aside
     tokens: Sequence[tuple[int, float]] = ()  # for a guess of "bias", with their log-weights
-    suspects: Sequence[tuple[str, float]] = ()  # in nats a reply, the lead over the local model
+    # Best first: each one's lead over the local model in nats a reply, or its greedy agreement.
+    suspects: Sequence[tuple[str, float]] = ()
     best_suspect: str | None = None  # if it explains the replies better than any other guess
     margin: float | None = None  # in nats, the local side's median where greedy outputs part
 

@@ -34,7 +34,7 @@ def remarks(result: Answer) -> Iterator[str]:
     if result.curve and _is_greedy(result):
         yield from _agreement(result)
     if judgement := result.judgement:
-        yield from _findings(judgement, _local_side(result))
+        yield from _findings(judgement, _local_side(result), result.lower_only)
     if tested := result.scores_tested:
         verdict = "They stood a test on" if tested["enough"] else "No gate passes on a test of only"
         yield (
@@ -72,16 +72,24 @@ def _agreement(result: Answer) -> Iterator[str]:
     yield line
 
 
-def _findings(judgement: Judgement, local: str) -> Iterator[str]:
+def _findings(judgement: Judgement, local: str, sampled: bool) -> Iterator[str]:
     if suspect := judgement["best_suspect"]:
         yield f"The suspect {suspect} explains the replies best."
     elif judgement["guess"]:
         yield f"Best guess: beside the {local}, the endpoint {_guess(judgement, local)}."
     if suspects := judgement["suspects"]:
-        leads = ", ".join(f"{one['name']} {one['log_ratio']:+z.2f}" for one in suspects)
-        other = "that guess" if judgement["guess"] else f"the {local}"
-        verdict = "" if suspect else f"No suspect was shown to explain them better than {other}. "
-        yield f"{verdict}Log-likelihood of a reply, against the {local}'s: {leads} nats."
+        if not suspect:
+            other = "that guess" if judgement["guess"] else f"the {local}"
+            yield f"No suspect was shown to explain the replies better than {other}."
+        fits = ", ".join(
+            f"{x['name']} {x['fit']:{'+z.2f' if sampled else '.1%'}}" for x in suspects
+        )
+        what = (
+            f"In nats, a reply's log-likelihood less the {local}'s"
+            if sampled
+            else "Replies that are its greedy output"
+        )
+        yield f"{what}: {fits}."
     if (margin := judgement["margin"]) is not None:
         cause = "rounding alone can swap" if margin < NEAR_TIE else "rounding seldom swaps"
         yield (

@@ -9,7 +9,7 @@ from arcompare.estimators.protocols import Estimate
 
 class SuspectFigure(TypedDict):
     name: str
-    log_ratio: float  # of a reply under it against under the local side, on average
+    fit: float  # its mean log-likelihood less the local side's; if greedy, the share that agree
 
 
 class BiasedToken(TypedDict):
@@ -47,7 +47,7 @@ def endpoint_findings(
         guess=kind,
         value=value,
         tokens=[BiasedToken(token=spell([i])[0], factor=math.exp(x)) for i, x in judged.tokens],
-        suspects=[SuspectFigure(name=name, log_ratio=lead) for name, lead in judged.suspects],
+        suspects=[SuspectFigure(name=name, fit=fit) for name, fit in judged.suspects],
         best_suspect=judged.best_suspect,
         margin=judged.margin,
     )

@@ -18,11 +18,13 @@ from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket
 from arcompare.estimators.judge.normal_form import NormalForm, Text
 from arcompare.estimators.judge.pair import EndpointPair
+from arcompare.estimators.judge.reading import Author
 from arcompare.estimators.loop import Paid, fold
 from arcompare.estimators.protocols import Estimate, Goal, Judged, Session, Task
 from arcompare.estimators.tallies import Distance, fewest_draws
+from arcompare.oracles.one_sided import Ending
 from arcompare.oracles.pair import Pair
-from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints
+from arcompare.oracles.walk import Flags, Floats, Ids, Ints
 
 
 class Parting(NamedTuple):
@@ -65,6 +67,7 @@ class Matched(Bracket):
     parted: Flags
     margin: Floats  # between the local model's two likeliest tokens where it parted, or NaN
     tokens: Ints  # of x*
+    suspects: Flags  # [draws, suspects]: the reply is that one's greedy output
 
     ranges: ClassVar[Ranges] = Ranges()
 
@@ -79,20 +82,23 @@ def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimat
     interval = Interval.of_distance(goal.epsilon, goal.delta, Matched.ranges, len(pair.prompts))
     distance, paid = Distance(goal, budget := Budget(goal), interval), Paid(goal)
     distance.gives_up = interval.unknowns = True
-    draws = fold(
-        Task("greedy", Matched, _Matcher(), pair.length), [paid, distance], budget, session
-    )
+    make = _Matcher(len(pair.suspects))
+    task = Task(f"greedy {pair.suspects_digest}", Matched, make, pair.length)
+    draws = fold(task, [paid, distance], budget, session)
     estimate = replace(distance.estimate(), judged=Judged(True, pair.in_bytes))
     if draws is None:
         return estimate
     margin = float(np.median(draws.margin[draws.parted])) if draws.parted.any() else None
+    names, agreements = (x.name for x in pair.suspects), draws.suspects.mean(0).tolist()
+    shares = sorted(zip(names, agreements, strict=True), key=lambda one: -one[1])
+    best = shares[0][0] if shares and shares[0][1] > 1 - draws.upper.mean() + 1e-9 else None
     unknown = int(draws.gaps().sum())
     notice = (
         f"{unknown:,} of {len(draws):,} replies were cut short or filtered, and widen the interval"
     )
     return replace(
         paid.charged(with_curve(estimate, draws, pair, goal)),
-        judged=Judged(True, pair.in_bytes, margin=margin),
+        judged=Judged(True, pair.in_bytes, suspects=shares, best_suspect=best, margin=margin),
         notices=[notice] * bool(unknown),
         values=draws.values(),
     )
@@ -110,7 +116,8 @@ def plan(pair: EndpointPair, goal: Goal) -> str:
 class _Matcher:
     """Decodes each prompt once."""
 
-    def __init__(self) -> None:
+    def __init__(self, suspects: int):
+        self.suspects: list[dict[int, str]] = [{} for _ in range(suspects)]
         self.outputs: dict[int, Ids] = {}
         self.margins: dict[Ids, float] = {}
 
@@ -119,11 +126,10 @@ class _Matcher:
         prompts, replies = pair.replies(numbers)
         local = pair.local
         if new := sorted(set(prompts) - self.outputs.keys()):
-            starts = list(map(local.prompt, new))
-            drawn = local.model.sample(starts, pair.length, pair.stop, rngs[: len(new)])
-            self.outputs |= {
-                i: tuple(x[x != PAD].tolist()) for i, x in zip(new, drawn, strict=True)
-            }
+            self.outputs |= zip(new, local.write(new, pair.length, rngs[: len(new)]), strict=True)
+            for suspect, texts in zip(pair.suspects, self.suspects, strict=True):
+                written = suspect.write(new, pair.length, rngs[: len(new)])
+                texts |= zip(new, (_text_of(suspect, x, pair.form) for x in written), strict=True)
         ours = [self.outputs[prompt] for prompt in prompts]
         found = [parting(pair.form, *both, pair.length) for both in zip(ours, replies, strict=True)]
         places = [
@@ -143,4 +149,16 @@ class _Matcher:
             parted=parted,
             margin=np.array([np.nan if x is None else self.margins[x] for x in places]),
             tokens=np.array(list(map(len, ours))),
+            suspects=np.array(
+                [
+                    [reply.known and reply.text == texts[prompt] for texts in self.suspects]
+                    for prompt, reply in zip(prompts, replies, strict=True)
+                ],
+                bool,
+            ),
         )
+
+
+def _text_of(suspect: Author, tokens: Ids, form: NormalForm) -> str:
+    assert suspect.decode
+    return form.of_reply(suspect.decode(tokens), Ending.LENGTH).text

@@ -23,15 +23,16 @@ class EndpointPair(Pair):
     suspects: Sequence[Author]
     suspects_digest: str
     asks_text: bool  # the user does
-    prefers_text: bool  # unless scored replies have been bought already
+    allows_text: bool
     most_texts: int  # that a judge buys
 
     @property
     def by_text(self) -> bool:
         """It can turn true with the first replies, or once stored ones have been read."""
         receipts = self.endpoint.receipts
+        needs_no_scores = self.greedy and self.allows_text
         return self.asks_text or (
-            not receipts.scored and (self.prefers_text or bool(receipts.by_text))
+            not receipts.scored and (needs_no_scores or bool(receipts.by_text))
         )
 
     @property

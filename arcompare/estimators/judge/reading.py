@@ -32,6 +32,11 @@ class Author:
     prompt: Callable[[int], Ids]  # by its number
     encode: Callable[[str], Ids]
     stop: frozenset[int]
+    decode: Callable[[Sequence[int]], str] | None = None  # a suspect's, without special tokens
+
+    def write(self, prompts: Sequence[int], length: int, rngs: Sequence[Generator]) -> list[Ids]:
+        drawn = self.model.sample(list(map(self.prompt, prompts)), length, self.stop, rngs)
+        return [tuple(tokens[tokens != PAD].tolist()) for tokens in drawn]
 
 
 @dataclass(frozen=True)

@@ -55,12 +55,11 @@ def trials(
     rngs: Sequence[Generator],
 ) -> Trials:
     """Each reply with fresh samples. To use a sample twice would accuse honest servers."""
-    starts = [local.prompt(prompt) for prompt in prompts for _ in range(SAMPLES)]
     streams = [rng.spawn(2 * SAMPLES + 1) for rng in rngs]
-    drawn = local.model.sample(
-        starts, length, local.stop, [x for own in streams for x in own[:SAMPLES]]
+    to_write = [x for own in streams for x in own[:SAMPLES]]
+    samples = map(
+        form.of_tokens, local.write(np.repeat(prompts, SAMPLES).tolist(), length, to_write)
     )
-    samples = (form.of_tokens(tokens[tokens != PAD].tolist()) for tokens in drawn)
     texts = [
         text for reply in replies for text in (reply, *(next(samples) for _ in range(SAMPLES)))
     ]

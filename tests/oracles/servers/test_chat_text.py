@@ -141,18 +141,22 @@ def greedy_text(chain, prompt, length):
 def test_greedy_replies_give_both_bounds(unit):
     never_special = [chain.table[:-1] * (np.arange(len(ALPHABET)) > 1) for chain in (OURS, THEIRS)]
     ours, theirs = (Markov(OURS.table[-1], x / x.sum(1)[:, None]) for x in never_special)
+    theirs.name = "served"
     cut = slice(4 if unit == "bytes" else None)
     share = np.mean(
         [greedy_text(ours, x, 4)[cut] != greedy_text(theirs, x, 4)[cut] for x in LETTERS]
     )
     asked = {"prompts": LETTERS, "temperature": 0, "epsilon": 0.1, "delta": 1e-4, "unit": unit}
     with Chat(theirs, scores=False) as chat:
-        result = compare(local(ours), chat.side, **ASKED | asked | {"max_sequences": 2000})
+        asked |= {"max_sequences": 2000, "suspects": [ours, theirs]}
+        result = compare(local(ours), chat.side, **ASKED | asked)
     assert (result.converged, result.lower_only, len(result.curve)) == (True, False, 4)
     assert 0 < result.low <= share <= result.high < 1
     assert "Greedy outputs agree over 4" in words(result)
     assert "median first" in words(result)
     assert result.judgement["margin"] > 0
+    assert result.judgement["suspects"][0] == {"name": "served", "fit": 1}
+    assert result.judgement["best_suspect"] == "served"
 
 
 def test_a_greedy_gate_passes_only_on_replies_that_are_whole():
