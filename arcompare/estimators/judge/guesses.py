@@ -17,6 +17,7 @@ CUT = np.float32(-4)  # the log-weight of a token that is cut; a text can seem t
 FAR, IMPOSSIBLE = 16, 25  # nats of surprise: tilts level off at the first
 RECENT, OFTEN = 64, 8  # llama.cpp's window for its penalties; and where counts level off
 ROUNDING, LISTED_ROUNDING = 0.001, 0.005  # the share by which a probability may be off
+STEPS_AT_ONCE = 32  # so that their weights stay in the cache
 
 
 class Traits(NamedTuple):
@@ -128,12 +129,13 @@ def log_ratios(menus: Menus, log_weights: Floats) -> Floats:
 
     The second uses nothing but the listed probabilities. Both leave room for their rounding.
     """
-    gains, lumped = np.exp(log_weights) - 1, menus.probs.copy()
+    gains, lumped = np.exp(log_weights), menus.probs.copy()
+    gains -= 1
     lumped[:, -1], lumped[:, UNLISTED] = menus.probs[:, UNLISTED].sum(1), 0
     both = np.stack([menus.probs, lumped], -1)
     whole, listed = (gains @ both).astype(float).transpose(2, 0, 1)
-    size, listed_size = (np.abs(gains) @ both).transpose(2, 0, 1)
-    lump = gains[..., -1]
+    lump = gains[..., -1].copy()
+    size, listed_size = (np.abs(gains, out=gains) @ both).transpose(2, 0, 1)
     # Mass that is really a stop token's would leave less to the unlisted tokens.
     without_stop = lump + (listed - lump) / np.maximum(1 - menus.hidden_stop[:, None], 1e-9)
     listed = np.maximum(listed, without_stop) + LISTED_ROUNDING * (listed_size + np.abs(lump) / 2)
@@ -145,9 +147,11 @@ def log_ratios(menus: Menus, log_weights: Floats) -> Floats:
 
 def fixed_ratios(menus: Menus, places: Places, prompts: Sequence[Ids]) -> Floats:
     """`log_ratios` of each output under GUESSES, [outputs, 2, guesses]."""
-    found = []
+    found = np.zeros((len(prompts), 2, len(GUESSES)))
     for i, prompt in enumerate(prompts):
         own, steps = menus.of(i), menus.chosen[i] >= 0
-        own_places = Places(*(column[i][steps] for column in places))
-        found.append(log_ratios(own, log_weights(traits(own, own_places, prompt))))
-    return np.array(found)
+        every = traits(own, Places(*(column[i][steps] for column in places)), prompt)
+        for some in (slice(t, t + STEPS_AT_ONCE) for t in range(0, len(own.chosen), STEPS_AT_ONCE)):
+            weights = log_weights(Traits(*(column[some] for column in every)))
+            found[i] += log_ratios(Menus(*(column[some] for column in own)), weights)
+    return found

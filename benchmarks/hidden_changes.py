@@ -1,0 +1,120 @@
+"""How soon the test of an endpoint's scores finds a hidden change that moves the distance by 0.15.
+
+    python -m benchmarks.hidden_changes [RUNS]
+
+The local model is a Markov chain over 200 tokens with a long tail. It is served with true scores and
+18 alternatives, and draws through the change. The replies go straight to the audit, without HTTP.
+"""
+
+import sys
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from arcompare import Markov
+from arcompare.estimators.ratio import score_bets
+from arcompare.oracles.listing import answers
+from arcompare.oracles.one_sided import Samples
+from benchmarks.common import print_table
+
+SIZE, LISTED, BATCH, DISTANCE = 200, 18, 50, 0.15
+PROMPT, TEN = tuple(range(20, -1, -1)), np.arange(10, 110, 10)
+
+# From rows of probabilities, the tokens that each has had, and a strength, to weights.
+Change = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+
+
+def chain(noise: float = 0.0) -> np.ndarray:
+    """Each row is Zipf's law squared, in an order of its own."""
+    rng = np.random.default_rng(0)
+    table = np.array([rng.permutation(np.arange(1.0, SIZE + 1) ** -2) for _ in range(SIZE)])
+    table *= np.exp(noise * rng.normal(size=table.shape))
+    return table / table.sum(1, keepdims=True)
+
+
+def biased(signs: np.ndarray) -> Change:
+    tilt = np.bincount(TEN[: len(signs)], signs, SIZE)
+    return lambda probs, seen, strength: probs * np.exp(strength * tilt)
+
+
+CHANGES: dict[str, Change] = {
+    "truncation": lambda probs, seen, x: probs * (probs >= probs.max(1)[:, None] * x**2 / 200),
+    "lower temperature": lambda probs, seen, x: probs ** (1 + x),
+    "higher temperature": lambda probs, seen, x: probs ** (1 / (1 + x)),
+    "repetition penalty": lambda probs, seen, x: np.where(seen, probs ** (1 + x), probs),
+    "presence penalty": lambda probs, seen, x: probs * np.exp(-x * seen),
+    "bias on one token": biased(np.ones(1)),
+    "bias on ten tokens": biased(np.ones(10)),
+    "five up and five down": biased(np.tile([1, -1], 5)),
+}
+
+
+def replies(
+    table: np.ndarray, change: Change, strength: float, shape: tuple[int, int], seed: object
+) -> tuple[Samples, np.ndarray]:
+    """With the log-probability with which each was really drawn."""
+    rng, rows = np.random.default_rng(seed), np.arange(shape[0])
+    tokens, drawn = np.zeros((shape[0], shape[1] + 1), int), np.zeros(shape[0])
+    seen = np.zeros((shape[0], SIZE), bool)
+    seen[:, PROMPT] = True
+    for t in range(shape[1]):
+        seen[rows, tokens[:, t]] = True
+        weights = change(table[tokens[:, t]], seen, strength)
+        totals = weights.cumsum(1)
+        tokens[:, t + 1] = (totals <= rng.random((len(rows), 1)) * totals[:, -1:]).sum(1)
+        drawn += np.log(weights[rows, tokens[:, t + 1]] / totals[:, -1])
+    before, tokens, top = tokens[:, :-1], tokens[:, 1:], np.argsort(-table)[:, :LISTED]
+    top_p = np.take_along_axis(table, top, 1)[before]
+    return Samples(0 * rows, tokens, np.log(table[before, tokens]), top[before], top_p), drawn
+
+
+def strength_for(change: Change, length: int) -> tuple[float, float]:
+    """With the distance that it gives, to about 0.005."""
+
+    def distance(strength: float) -> float:
+        samples, drawn = replies(chain(), change, strength, (16_000 // int(length**0.5), length), 0)
+        return float(-np.expm1((samples.log_p.sum(1) - drawn).clip(max=0)).mean())
+
+    strength = np.exp(optimize.brentq(lambda x: distance(np.exp(x)) - DISTANCE, -6, 2, xtol=0.01))
+    return strength, distance(strength)
+
+
+def replies_to_alarm(
+    local: np.ndarray,
+    served: np.ndarray,
+    change: Change,
+    strength: float,
+    length: int,
+    seed: int,
+    most: int = score_bets.ENOUGH,
+) -> float:
+    """Rounded up to a batch, or infinite."""
+    audit, model, starts = score_bets.Audit(SIZE), Markov(local[0], local), [PROMPT] * BATCH
+    while audit.replies < most:
+        samples, _ = replies(served, change, strength, (BATCH, length), [1, seed, audit.replies])
+        rngs = np.random.default_rng([2, seed, audit.replies]).spawn(BATCH)
+        maker = score_bets.menu_maker(samples, (), rngs)
+        log_local = answers(model, starts, samples, (), maker).log_q
+        evidence = score_bets.evidence(samples, maker, log_local, starts)
+        audit.add(evidence, samples.prompt, samples.tokens, samples.log_p)
+        if audit.accusation():
+            return audit.replies
+    return np.inf
+
+
+def row(name: str, length: int, runs: int) -> tuple[object, ...]:
+    change, table = CHANGES[name], chain()
+    strength, distance = strength_for(change, length)
+    taken = [replies_to_alarm(table, table, change, strength, length, x) for x in range(runs)]
+    found = f"{np.isfinite(taken).sum()} of {runs}"
+    return name, length, distance, found, f"{np.median(taken):.0f}", f"{max(taken):.0f}"
+
+
+def main(runs: int = 20) -> None:
+    rows = [row(name, length, runs) for length in (8, 256) for name in CHANGES]
+    print_table(["hidden", "length", "distance", "found", "median replies", "most"], rows)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
