@@ -2,8 +2,8 @@
 
     python -m benchmarks.hidden_changes [RUNS]
 
-The local model is a Markov chain over 200 tokens with a long tail. It is served with true scores and
-18 alternatives, and draws through the change. The replies go straight to the audit, without HTTP.
+The local model is a Markov chain over 200 tokens with a long tail. It is served with its own
+scores and 18 alternatives, and draws through the change. The replies go straight to the audit.
 """
 
 import sys

@@ -40,12 +40,12 @@ def local(chain: Markov, tokens: dict[str, bytes] = ALPHABET) -> Json:
 
 def policy(probs: np.ndarray, before: list[int], settings: Json) -> np.ndarray:
     """What a server draws from, after these tokens. The chain's logits are log-probabilities."""
-    if not (temperature := settings.get("temperature", 1)):
-        return 1.0 * (np.arange(len(probs)) == probs.argmax())
     probs = probs.copy()
     probs[before] = probs[before] ** settings.get("repeat_penalty", 1)
     for token, bias in settings.get("logit_bias", {}).items():
         probs[int(token)] *= np.exp(bias)
+    if not (temperature := settings.get("temperature", 1)):
+        return 1.0 * (np.arange(len(probs)) == probs.argmax())
     probs **= 1 / temperature
     order = np.argsort(-probs, kind="stable")
     if settings.get("top_k", 0) > 0:

@@ -17,7 +17,7 @@ from arcompare.oracles.walk import Floats, Ids, Ints
 
 UNKNOWN = -2  # in place of a token: from here on, what was drawn is not known
 STOPPED = -3  # in place of a token: some stop token, and all of them count as one
-GOES_ON = -4  # in place of a token: the text was cut here, at its length
+GOES_ON = -5  # in place of a token: the text was cut here, at its length
 
 
 class Ending(IntEnum):
@@ -158,6 +158,7 @@ class OnlyText(Exception):
 class Remote(OneSided):
     """Its samples cost money, and its scores may not be those of the `policy` that it draws by."""
 
+    noun = "endpoint"  # in messages
     advice = ""  # on hidden settings, if it has shown which server it is
 
     def __init__(self, policy: Policy):

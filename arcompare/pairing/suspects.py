@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from arcompare.checkpoints.library_warnings import quietly
@@ -68,10 +69,12 @@ class Suspect:
         length, processors = self.prompts.length, self.side.processors(self.settings)
         model = under_policy(self.side, raw, self.settings, terms, length, bool(processors))
         assert isinstance(model, Decoder)
-        identity = raw.fingerprint(), self.side.policy(self.settings), self._prompt(0), self.name
-        return Author(self.name, model, self._prompt, self._encode, stop), repr(
-            (*identity, *processors.items())
+        policy = self.side.policy(self.settings)
+        identity = raw.fingerprint(), policy, self._prompt(0), self.name, *processors.items()
+        decode = partial(
+            self.tokenizer.decode, skip_special_tokens=True, clean_up_tokenization_spaces=False
         )
+        return Author(self.name, model, self._prompt, self._encode, stop, decode), repr(identity)
 
     def _encoder(self, plan: Plan, tokenizer: Any) -> Encoder:
         start = self.side.checkpoint.start
@@ -107,8 +110,7 @@ def open_suspects(
     if wanted:
         wanted = ({local.role: local.weights} if local.weights else {}) | wanted
         with quietly():
-            models |= zip(
-                wanted, taken := cache.take(wanted, settings, recordable=False), strict=True
-            )
+            taken = cache.take(wanted, settings, recordable=False)
+        models |= zip(wanted, taken, strict=True)
         notices += (notice for model in taken for notice in model.notices)
     return [suspect.open(models.get(suspect.role), notices) for suspect in suspects]

@@ -51,11 +51,9 @@ class WithEndpoint(InTokens):
         if self.asks_text and (bar := bars_text(settings)):
             raise InputError(f"{bar} does not work where the {remote.role} is judged by its text")
         self.greedy = self.plan.sides[self.local].policy(settings).temperature == 0
-        if self.greedy and settings.suspects:
-            raise InputError("suspects needs sampling; at temperature=0 compare each in its turn")
         tokenizer = self.vocabulary.tokenizers[self.local]
         self.suspects = [
-            Suspect(self.plan, own, i, remote, tokenizer, self.encoder)
+            Suspect(self.plan, own, i, remote, tokenizer, self.encoders[self.local])
             for i, own in enumerate(settings.suspects or ())
         ]
 
@@ -89,7 +87,7 @@ class WithEndpoint(InTokens):
                 suspects=[author for author, _ in suspects],
                 suspects_digest=_digest([identity for _, identity in suspects]),
                 asks_text=self.asks_text,
-                prefers_text=self.greedy and not bars_text(settings),
+                allows_text=not bars_text(settings),
                 most_texts=MOST_TEXTS if default_budget else settings.max_sequences,
             )
         )

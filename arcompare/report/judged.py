@@ -2,12 +2,25 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from arcompare.oracles.roles import SIDES
 from arcompare.results.answer import Answer
 from arcompare.results.endpoints import Judgement
 
 NEAR_TIE = 0.1  # nats, within which half-precision rounding can swap two tokens
+
+
+class Words(NamedTuple):
+    source: str
+    outputs: str
+    local: str  # the other side's role
+
+
+def words(result: Answer) -> Words:
+    if result.from_file:
+        return Words("file", "rows", SIDES[1 - SIDES.index(result.from_file)])
+    return Words("endpoint", "replies", SIDES[bool(result.settings.get(SIDES[0], {}).get("url"))])
 
 
 def trusted_high(result: Answer) -> float:
@@ -17,11 +30,11 @@ def trusted_high(result: Answer) -> float:
 
 def lower_bound_meaning(result: Answer) -> str:
     if not result.sequences:
-        return "No reply was judged."
+        return f"No {words(result).outputs} were judged."
     if not result.low:
         return (
-            f"Nothing was found in {result.sequences:,} replies. That does not show that the two "
-            "are the same: text alone gives no upper bound."
+            f"Nothing was found in {result.sequences:,} {words(result).outputs}. That does not "
+            "show that the two are the same: text alone gives no upper bound."
         )
     return (
         "The two differ: some behaviour's probability differs by at least "
@@ -34,12 +47,13 @@ def remarks(result: Answer) -> Iterator[str]:
     if result.curve and _is_greedy(result):
         yield from _agreement(result)
     if judgement := result.judgement:
-        yield from _findings(judgement, _local_side(result), result.lower_only)
+        yield from _findings(judgement, words(result), result.lower_only)
     if tested := result.scores_tested:
         verdict = "They stood a test on" if tested["enough"] else "No gate passes on a test of only"
+        source, outputs, _ = words(result)
         yield (
-            f"The upper bound rests on the endpoint's scores. {verdict} {tested['replies']:,} "
-            "replies, which a hidden change that moves the distance by up to about "
+            f"The upper bound rests on the {source}'s scores. {verdict} {tested['replies']:,} "
+            f"{outputs}, which a hidden change that moves the distance by up to about "
             f"{tested['could_escape']:.2f} could have escaped."
         )
 
@@ -48,10 +62,6 @@ def _is_greedy(result: Answer) -> bool:
     shared = result.settings.get("temperature")
     own = ((result.settings.get(side) or {}).get("temperature") for side in SIDES)
     return result.estimator == "greedy" or all((shared if x is None else x) == 0 for x in own)
-
-
-def _local_side(result: Answer) -> str:
-    return SIDES[bool((result.settings.get(SIDES[0]) or {}).get("url"))]
 
 
 def _agreement(result: Answer) -> Iterator[str]:
@@ -72,24 +82,20 @@ def _agreement(result: Answer) -> Iterator[str]:
     yield line
 
 
-def _findings(judgement: Judgement, local: str, sampled: bool) -> Iterator[str]:
+def _findings(judgement: Judgement, names: Words, sampled: bool) -> Iterator[str]:
+    source, outputs, local = names
     if suspect := judgement["best_suspect"]:
-        yield f"The suspect {suspect} explains the replies best."
+        yield f"The suspect {suspect} explains the {outputs} best."
     elif judgement["guess"]:
-        yield f"Best guess: beside the {local}, the endpoint {_guess(judgement, local)}."
+        yield f"Best guess: beside the {local}, the {source} {_guess(judgement, names)}."
     if suspects := judgement["suspects"]:
         if not suspect:
             other = "that guess" if judgement["guess"] else f"the {local}"
-            yield f"No suspect was shown to explain the replies better than {other}."
-        fits = ", ".join(
-            f"{x['name']} {x['fit']:{'+z.2f' if sampled else '.1%'}}" for x in suspects
-        )
-        what = (
-            f"In nats, a reply's log-likelihood less the {local}'s"
-            if sampled
-            else "Replies that are its greedy output"
-        )
-        yield f"{what}: {fits}."
+            yield f"No suspect was shown to explain the {outputs} better than {other}."
+        form = "+z.2f" if sampled else ".1%"
+        fits = ", ".join(f"{one['name']} {one['fit']:{form}}" for one in suspects)
+        lead = f"Mean log-likelihood of the {outputs} less the {local}'s, in nats"
+        yield f"{lead if sampled else f'Share of the {outputs} that each would write'}: {fits}."
     if (margin := judgement["margin"]) is not None:
         cause = "rounding alone can swap" if margin < NEAR_TIE else "rounding seldom swaps"
         yield (
@@ -98,7 +104,7 @@ def _findings(judgement: Judgement, local: str, sampled: bool) -> Iterator[str]:
         )
 
 
-def _guess(judgement: Judgement, local: str) -> str:
+def _guess(judgement: Judgement, names: Words) -> str:
     kind, value = judgement["guess"], judgement["value"] or 0
     rank = int(float(f"{value:.2g}"))
     tokens = ", ".join(f"{x['token']!r} ×{x['factor']:.2g}" for x in judgement["tokens"])
@@ -110,11 +116,11 @@ def _guess(judgement: Judgement, local: str) -> str:
         f"min_p={value:.2g}",
         "temperature": f"draws as if its temperature were about {value:.3g} times as high",
         "tail": f"draws unlikely tokens {'more' if value > 0 else 'less'} often",
-        "impossible": f"draws tokens that the {local} never would",
+        "impossible": f"draws tokens that the {names.local} never would",
         "repetition": f"repeats tokens {'less' if value > 0 else 'more'} often, as with another "
         "repetition penalty",
-        "shorter": "gives shorter replies",
-        "longer": "gives longer replies",
+        "shorter": f"has shorter {names.outputs}",
+        "longer": f"has longer {names.outputs}",
         "bias": f"draws some tokens more or less often{': ' * bool(tokens)}{tokens}",
     }.get(kind or "", "draws otherwise")
 

@@ -127,13 +127,12 @@ def remarks(result: Answer) -> list[str]:
             lines.append(f"Gate {name}={threshold:g}: {verdict}.")
         if verdict == "undecided" and result.converged:
             lines[-1] += f" The interval holds the threshold; a smaller {epsilon} may decide."
-    if result.stopped == "untested":
+    as_planned = result.stopped in ("max_sequences", "rows", "gate") and not result.behaviours
+    if result.stopped == "untested" and result.from_file:
+        lines.append("The rows are too few to test their scores enough.")
+    elif result.stopped == "untested":
         lines.append("The budget ended before the endpoint's scores had been tested enough.")
-    elif (
-        result.lower_only and result.stopped in ("max_sequences", "gate") and not result.behaviours
-    ):
-        pass  # it has no ±ε to reach
-    elif not result.converged:
+    elif not (result.converged or (result.lower_only and as_planned)):  # that has no ±ε to reach
         reason = ENDINGS.get(result.stopped, result.stopped)
         goal = f"±{result.epsilon:g}"
         if result.behaviours:

@@ -86,7 +86,7 @@ def false_alarm(noise: float) -> Check:
             taken = hidden_changes.replies_to_alarm(*tables, lambda p, *_: p, 0, 8, seed, most=200)
         return [(float(np.isfinite(taken)),) * 3]
 
-    return Check(claims, lambda: [0], LENIENT, cost=10)
+    return Check(claims, lambda: [0], LENIENT, cost=25)
 
 
 CASES = {

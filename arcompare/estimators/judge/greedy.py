@@ -16,6 +16,7 @@ from arcompare.estimators.budget import Budget
 from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket
+from arcompare.estimators.judge.guesses import unmarked
 from arcompare.estimators.judge.normal_form import NormalForm, Text
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.judge.reading import Author
@@ -82,7 +83,7 @@ def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimat
     interval = Interval.of_distance(goal.epsilon, goal.delta, Matched.ranges, len(pair.prompts))
     distance, paid = Distance(goal, budget := Budget(goal), interval), Paid(goal)
     distance.gives_up = interval.unknowns = True
-    make = _Matcher(len(pair.suspects))
+    make = Matcher(len(pair.suspects))
     task = Task(f"greedy {pair.suspects_digest}", Matched, make, pair.length)
     draws = fold(task, [paid, distance], budget, session)
     estimate = replace(distance.estimate(), judged=Judged(True, pair.in_bytes))
@@ -113,7 +114,7 @@ def plan(pair: EndpointPair, goal: Goal) -> str:
     )
 
 
-class _Matcher:
+class Matcher:
     """Decodes each prompt once."""
 
     def __init__(self, suspects: int):
@@ -133,7 +134,7 @@ class _Matcher:
         ours = [self.outputs[prompt] for prompt in prompts]
         found = [parting(pair.form, *both, pair.length) for both in zip(ours, replies, strict=True)]
         places = [
-            (*local.prompt(prompt), *tokens[: one.step]) if one.parted else None
+            (*unmarked(local.prompt(prompt)), *tokens[: one.step]) if one.parted else None
             for prompt, tokens, one in zip(prompts, ours, found, strict=True)
         ]
         if unseen := sorted({x for x in places if x is not None} - self.margins.keys()):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from arcompare.estimators.judge.menus import UNLISTED, Menus, Places
-from arcompare.oracles.walk import Floats, Ids, Ints
+from arcompare.oracles.walk import OUTPUT, Floats, Ids, Ints
 
 CUT = np.float32(-4)  # the log-weight of a token that is cut; a text can seem to hold one
 FAR, IMPOSSIBLE = 16, 25  # nats of surprise: tilts level off at the first
@@ -97,6 +97,10 @@ def log_weights(traits: Traits) -> Floats:
     return np.concatenate(each, 1)
 
 
+def unmarked(prompt: Ids) -> Ids:
+    return tuple(token for token in prompt if token != OUTPUT)
+
+
 def traits(menus: Menus, places: Places, prompt: Ids) -> Traits:
     """For the steps of one output."""
     came = np.take_along_axis(menus.ids, menus.chosen[:, None], 1)[:, 0]
@@ -150,8 +154,8 @@ def fixed_ratios(menus: Menus, places: Places, prompts: Sequence[Ids]) -> Floats
     found = np.zeros((len(prompts), 2, len(GUESSES)))
     for i, prompt in enumerate(prompts):
         own, steps = menus.of(i), menus.chosen[i] >= 0
-        every = traits(own, Places(*(column[i][steps] for column in places)), prompt)
+        every = traits(own, Places(*(column[i][steps] for column in places)), unmarked(prompt))
         for some in (slice(t, t + STEPS_AT_ONCE) for t in range(0, len(own.chosen), STEPS_AT_ONCE)):
             weights = log_weights(Traits(*(column[some] for column in every)))
-            found[i] += log_ratios(Menus(*(column[some] for column in own)), weights)
+            found[i] += log_ratios(own.at(some), weights)
     return found

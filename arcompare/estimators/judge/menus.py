@@ -6,7 +6,7 @@ it, so any reweighting of the menu is a fair bet. docs/proofs/judge.md has the p
 """
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,8 +30,10 @@ class Menus(NamedTuple):
 
     def of(self, output: int) -> "Menus":
         """One output's, at the steps that have a choice."""
-        steps = self.chosen[output] != PAD
-        return Menus(*(column[output][steps] for column in self))
+        return self.at((output, self.chosen[output] != PAD))
+
+    def at(self, index: Any) -> "Menus":
+        return Menus._make(column[index] for column in self)
 
 
 class Places(NamedTuple):

@@ -104,7 +104,7 @@ class Low(Tally[Trials]):
 def lower_bound(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
     """With other suspects it is another stage, which reads the same replies again."""
     goal = replace(goal, max_sequences=min(goal.max_sequences, pair.most_texts))
-    task = Task(f"judge {pair.suspects_digest}", Trials, _draw, (SAMPLES + 1) * pair.length)
+    task = Task(f"judge {pair.suspects_digest}", Trials, draw, (SAMPLES + 1) * pair.length)
     low, paid = Low(Judge(pair.alphabet_size, len(pair.suspects)), goal), Paid(goal)
     draws = fold(task, [paid, low], budget := Budget(goal), session)
     estimate = Estimate(
@@ -141,7 +141,7 @@ def plan(pair: EndpointPair, goal: Goal) -> str:
     )
 
 
-def _draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Trials:
+def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Trials:
     assert isinstance(pair, EndpointPair)
     prompts, replies = pair.replies(numbers)
     return trials(pair.local, pair.suspects, pair.form, prompts, replies, pair.length, rngs)

@@ -38,11 +38,14 @@ class Trust(Tally[Tested]):
     def take(self, draws: Tested) -> int:
         self.audit.add(draws, draws.prompt, draws.tokens, draws.log_q if self.side else draws.log_p)
         if guess := self.audit.accusation():
-            cause = [diagnosis(guess, self.endpoint.policy), self.endpoint.advice]
+            cause = "; ".join(
+                filter(None, [diagnosis(guess, self.endpoint.policy), self.endpoint.advice])
+            )
+            role = SIDES[self.side]
             raise InputError(
-                f"the {SIDES[self.side]}'s endpoint does not draw as it scores, so they give no "
-                f"distance: in {self.audit.replies:,} replies, {'; '.join(filter(None, cause))}; "
-                f"mend that or set {SIDES[self.side]}.access=text, and use a new output"
+                f"the {role}'s {self.endpoint.noun} does not draw as it scores, so they give no "
+                f"distance: in {self.audit.replies:,} replies, {cause}; mend that or set "
+                f"{role}.access=text, and use a new output"
             )
         self.settled, self.note = self.may_settle and not self.missing, "testing the scores"
         return len(draws)

@@ -170,6 +170,16 @@ def test_a_greedy_gate_passes_only_on_replies_that_are_whole():
     assert (result.gate, result.low, result.high, result.stopped) == ("undecided", 0, 1, "gap")
 
 
+@pytest.mark.parametrize("temperature", [0, 1])
+def test_a_local_side_with_the_same_repetition_penalty_is_not_found_to_differ(temperature):
+    ours = local(OURS) | {"repetition_penalty": 3.0}
+    asked = ASKED | {"temperature": temperature, "length": 8, "max_sequences": 60, "delta": 1e-4}
+    with Chat(OURS, scores=False, repeat_penalty=3) as chat:
+        assert compare(ours, chat.side, **asked).low == 0
+        chat.faults["repeat_penalty"] = 0.3
+        assert compare(ours, chat.side, **asked).low > 0
+
+
 def test_two_local_models_get_the_greedy_lines():
     first = Markov([1, 0, 0], [[0, 1, 0], [0, 0, 1], [1, 0, 0]])
     second = Markov([1, 0, 0], [[0, 1, 0], [0, 0, 1], [0, 1, 0]])

@@ -8,12 +8,11 @@ import httpx
 
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
-from arcompare.oracles.servers.chat.replies import FILTERED, Reply, parse_reply
+from arcompare.oracles.servers.chat.replies import ALTERNATIVES, FILTERED, Reply, parse_reply
 from arcompare.oracles.servers.client import Client, Refused, Unavailable
 from arcompare.oracles.servers.llamacpp import other_names
 from arcompare.oracles.servers.protocol import NO_PENALTIES, Card, choose_model
 
-ALTERNATIVES = (20, 10, 5)  # asked for at each step, until the endpoint takes one of these
 BY_A_FILTER = re.compile(r"content.(filter|management|policy)|moderation", re.IGNORECASE)
 OF_SCORES = re.compile(r"log.?prob|top_n_tokens", re.IGNORECASE)
 # What the measure depends on, beside the sampler's fields.

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Ending, Said, Samples
-from arcompare.oracles.servers.chat.api import ALTERNATIVES
-from arcompare.oracles.servers.chat.replies import Entry, Reply, Step
+from arcompare.oracles.servers.chat.replies import ALTERNATIVES, Entry, Reply, Step
 from arcompare.oracles.walk import PAD
 
 BROKEN = "\ufffd".encode()  # what servers show for part of a character

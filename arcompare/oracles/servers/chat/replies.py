@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any, NamedTuple
 
+ALTERNATIVES = (20, 10, 5)  # asked for at each step, until the endpoint takes one of these
 STAND_IN = -9999  # and anything under it, for a score that the server does not give
 _BY_ID = re.compile(r"token_id:(\d+)")
 STOPS = ("eos", "eos_token", "end_turn")  # what some servers say in place of "stop"
