@@ -65,7 +65,7 @@ def has_prompt(
 ) -> bool:
     if usual_fields(record, field):
         return True
-    return not field and any(_follow(record, path, source) for path in (*PUBLISHED, *also))
+    return not field and any(follow(record, path, source) for path in (*PUBLISHED, *also))
 
 
 def find_prompt(
@@ -77,7 +77,7 @@ def find_prompt(
         raise InputError(f"{source}: two fields are named {twice[0]}")
     empty = None
     for path in [field] if field else (*FIELDS, *PUBLISHED, *also):
-        if found := _follow(record, path, source):
+        if found := follow(record, path, source):
             if not is_empty(found.value):
                 return found
             empty = empty or found
@@ -91,7 +91,7 @@ def find_prompt(
     )
 
 
-def _follow(holder: Any, path: str, source: str) -> Found | None:
+def follow(holder: Any, path: str, source: str) -> Found | None:
     """What a path leads to. A key that itself has dots comes before a step inward."""
     step, rest = path, ""
     if (key := _key(holder, step, source)) is None and "." in path:
@@ -105,7 +105,7 @@ def _follow(holder: Any, path: str, source: str) -> Found | None:
         return Found(here, value, beside)
     if isinstance(value, str) and STARTS_AS_JSON.match(value):
         value = from_json(value, f"the field {here}", source)
-    if inner := _follow(value, rest, source):
+    if inner := follow(value, rest, source):
         beside |= {f"{here}.{name}": other for name, other in inner.beside.items()}
         return Found(f"{here}.{inner.path}", inner.value, beside)
     return None

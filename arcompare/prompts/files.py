@@ -30,10 +30,15 @@ _SPACE = re.compile(r"\s*")
 
 
 def read_prompts(
-    path: Path, field: str | None, encoding: str | None, notices: list[str]
+    path: Path,
+    field: str | None,
+    encoding: str | None,
+    notices: list[str],
+    group_field: str | None = None,
 ) -> list[Prompt]:
     items = placed_items(path, field, encoding, notices)
-    if not (prompts := [to_prompt(item, source, field) for source, item in items]):
+    prompts = [to_prompt(item, source, field, group_field=group_field) for source, item in items]
+    if not prompts:
         raise InputError(f"{path} holds no prompts")
     return prompts
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from arcompare.errors import InputError
 from arcompare.prompts.chats import REASONING, Messages, reasoning_of, to_messages, unread_keys
 from arcompare.prompts.fields import CHAT_FIELDS, PUBLISHED, Found, find_prompt, snake_case
+from arcompare.prompts.groups import group_of, without_field
 from arcompare.prompts.leftovers import Leftovers
 from arcompare.prompts.prefill import (
     CONTINUE,
@@ -17,7 +18,14 @@ from arcompare.prompts.prefill import (
     take_new_turn,
 )
 from arcompare.prompts.template_inputs import ARGUMENTS, Tools, to_arguments, to_tools
-from arcompare.prompts.values import STARTS_AS_JSON, checked_text, from_json, is_blank, listed
+from arcompare.prompts.values import (
+    STARTS_AS_JSON,
+    checked_text,
+    from_json,
+    is_blank,
+    listed,
+    name_of,
+)
 
 # The formats that keep a chat's system message in a field of its own: ShareGPT and Responses.
 SYSTEM_FIELDS = {"conversations": "system", "body.input": "body.instructions"}
@@ -39,6 +47,7 @@ class Prompt(NamedTuple):
     template_arguments: dict[str, Any] | None = None  # its record's chat_template_kwargs
     answer: Answer | None = None  # only in held-out text
     begun: bool = False  # its last message looks like a prefill, though nothing asks to continue it
+    group: str | None = None
 
     @property
     def texts(self) -> list[str]:
@@ -53,11 +62,21 @@ class Prompt(NamedTuple):
         inputs = {"tools": self.tools, ARGUMENTS: self.template_arguments}
         return {name: value for name, value in inputs.items() if value}
 
-    def plain(self, field: str | None = None) -> str | list[Any] | dict[str, Any]:
-        """The text, list or record that is read as this prompt again, given this `field`."""
+    def plain(
+        self, field: str | None = None, group_field: str | None = None
+    ) -> str | list[Any] | dict[str, Any]:
+        """The text, list or record that is read as this prompt again, given these fields."""
         content = self.content if isinstance(self.content, str) else list(self.content)
         inputs = self.template_inputs | self._answer_fields()
-        return {field or "prompt": content, **inputs} if inputs else content
+        field = field or "prompt"
+        if group_field and self.group is not None:
+            if name_of(group_field) != name_of(field):
+                inputs[group_field] = self.group
+            elif isinstance(content, list):  # a chat, grouped by a `prompt` beside it
+                field, inputs[group_field] = "messages", self.group
+            else:
+                return {field: content, **inputs}
+        return {field: content, **inputs} if inputs else content
 
     def _answer_fields(self) -> dict[str, Any]:
         if not self.answer:
@@ -69,8 +88,13 @@ class Prompt(NamedTuple):
         return {"response" if self.answer.gap else "completion": turn["content"], **reasoning}
 
 
-def to_prompt(item: object, source: str, field: str | None = None) -> Prompt:
+def to_prompt(
+    item: object, source: str, field: str | None = None, *, group_field: str | None = None
+) -> Prompt:
     """Text, a list of messages, a list of ids, or a record that holds one of them."""
+    if group_field:
+        prompt, group = to_prompt(item, source, field), group_of(item, source, group_field)
+        return prompt._replace(group=group, unused=without_field(prompt.unused, group_field))
     if isinstance(item, Mapping):
         return _from_record(item, source, field)
     item = listed(item)

@@ -16,17 +16,22 @@ NAMED = 20  # fields in one notice
 
 
 def gather_prompts(
-    text: str | None, given: Any, field: str | None, encoding: str | None, notices: list[str]
+    text: str | None,
+    given: Any,
+    field: str | None,
+    encoding: str | None,
+    notices: list[str],
+    group_field: str | None = None,
 ) -> list[Prompt]:
     """`text` and `given` are the settings `prompt` and `prompts`."""
     if given is None:
         if text and os.path.isfile(text):
             notices.append(f"the prompt is the text {text!r}; for that file, use prompts")
-        return [to_prompt(text or "", "the prompt")]
+        return [to_prompt(text or "", "the prompt", group_field=group_field)]
     if isinstance(given, str):
-        prompts = _from_file(given, field, encoding, notices)
+        prompts = _from_file(given, field, encoding, notices, group_field)
     else:
-        prompts = _from_list(given, field)
+        prompts = _from_list(given, field, group_field)
     if unused := _unused(prompts):
         notices.append(f"these fields are not part of the prompts: {unused}")
     return prompts
@@ -66,15 +71,17 @@ def _unused(prompts: Sequence[Prompt]) -> str:
 
 
 def _from_file(
-    name: str, field: str | None, encoding: str | None, notices: list[str]
+    name: str, field: str | None, encoding: str | None, notices: list[str], group_field: str | None
 ) -> list[Prompt]:
     if not os.path.exists(path := os.path.expanduser(name)):
         raise InputError(f"prompts: no such file: {name} (for one prompt's text, use prompt)")
-    return read_prompts(Path(path), field, encoding, notices)
+    return read_prompts(Path(path), field, encoding, notices, group_field)
 
 
-def _from_list(given: Any, field: str | None) -> list[Prompt]:
-    if not (prompts := [to_prompt(item, source, field) for source, item in _listed_items(given)]):
+def _from_list(given: Any, field: str | None, group_field: str | None) -> list[Prompt]:
+    items = _listed_items(given)
+    prompts = [to_prompt(item, source, field, group_field=group_field) for source, item in items]
+    if not prompts:
         raise InputError("prompts is empty; leave it out to generate from the start token")
     return prompts
 
