@@ -6,12 +6,18 @@ from unittest import mock
 import pytest
 
 from arcompare import InputError, compare
+from arcompare.estimators.ratio import score_bets
 from arcompare.oracles.servers.chat import api
 from benchmarks import smollm
 from tests.real.serving import LLAMA_CPP, serving
 from tests.real.test_vllm import vllm
 
 ASKED = {"prompt": "Write a line about the sea.", "chat": True, "length": 12, "epsilon": 0.05}
+
+
+@pytest.fixture(autouse=True)
+def a_shorter_test_of_the_scores(monkeypatch):
+    monkeypatch.setattr(score_bets, "ENOUGH", 300)
 
 
 def measure(url, **settings):

@@ -23,7 +23,7 @@ from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import PAD, Flags, Floats, Ints
 
 SAMPLES = 2  # of the local model, for each reply
-LEAD = 0.07  # the stakes suit a bound this far under the mean, as some hundred replies give
+LEAD, AFTER = 0.07, 300  # the stakes suit a bound this far under the mean; later, a closer one
 FIRST_BATCH, NAMED_TOKENS = 16, 5
 NOTABLE_UNKNOWN = 0.05  # of the texts
 
@@ -80,7 +80,9 @@ class Low(Tally[Trials]):
     def take(self, draws: Trials) -> int:
         for i in range(len(draws)):
             gap = self.judge.gap(readings := draws.readings(i))
-            self.low = float(self.bounds.update(np.array([[gap]]), np.ones((1, 1)))[0][0])
+            lead = np.full((2, 1), LEAD * np.sqrt(AFTER / max(len(self.history), AFTER)))
+            low, _ = self.bounds.update(np.array([[gap]]), np.ones((1, 1)), leads=(lead, None))
+            self.low = float(low[0])
             self.judge.learn(readings)
             self.history.append((len(self.history) + 1, self.low, self.low, 1.0))
             self.note = f"at least {self.low:.3f}"

@@ -19,6 +19,7 @@ OF_SCORES = re.compile(r"log.?prob|top_n_tokens", re.IGNORECASE)
 OURS = {"model", "messages", "tools", "chat_template_kwargs", "chat_template", "seed", "stream"}
 OURS |= {"max_tokens", "max_completion_tokens", "max_new_tokens", "n_predict", "min_tokens"}
 OURS |= {"logprobs", "top_logprobs", "n", "best_of", "echo", "stop", "stop_token_ids", "ignore_eos"}
+OURS |= {"add_generation_prompt", "continue_final_message"}
 
 
 class NoScores(Refused):
