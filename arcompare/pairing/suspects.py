@@ -58,7 +58,8 @@ class Suspect:
 
     def open(self, loaded: Oracle | None, notices: list[str]) -> tuple[Author, str]:
         """With all that its likelihoods depend on."""
-        models, stop = {self.side.index: loaded} if loaded else {}, self.side.checkpoint.stop
+        models = {self.side.index: loaded} if loaded else {}
+        stop = self.side.checkpoint.stop or frozenset({self.tokenizer.eos_token_id} - {None})
         width = self.side.width(models) or 0
         raw = self.side.open(models, terms := Terms(width, width, stop), notices)
         if len(self.tokenizer) > 2 * width or max(self._prompt(0), default=0) >= width:

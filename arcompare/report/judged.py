@@ -87,7 +87,7 @@ def _findings(judgement: Judgement, names: Words, sampled: bool) -> Iterator[str
     if suspect := judgement["best_suspect"]:
         yield f"The suspect {suspect} explains the {outputs} best."
     elif judgement["guess"]:
-        yield f"Best guess: beside the {local}, the {source} {_guess(judgement, names)}."
+        yield f"Best guess: the {source} {_guess(judgement, names)}."
     if suspects := judgement["suspects"]:
         if not suspect:
             other = "that guess" if judgement["guess"] else f"the {local}"
@@ -114,7 +114,7 @@ def _guess(judgement: Judgement, names: Words) -> str:
         f"probability, as with top_p={value:.4g}",
         "min_p": f"never draws a token under about {value:.2g} of the likeliest, as with "
         f"min_p={value:.2g}",
-        "temperature": f"draws as if its temperature were about {value:.3g} times as high",
+        "temperature": f"draws as if at about {value:.3g} times the {names.local}'s temperature",
         "tail": f"draws unlikely tokens {'more' if value > 0 else 'less'} often",
         "impossible": f"draws tokens that the {names.local} never would",
         "repetition": f"repeats tokens {'less' if value > 0 else 'more'} often, as with another "

@@ -24,6 +24,7 @@ class Judge:
         # Summed over the replies, for each guess:
         self.scores, self.log_ratios = np.zeros((2, len(self.guesses)))
         self.replies = 0
+        self.seeming_bias = TokenBias(alphabet_size)  # of the local samples, as they are read
 
     def gap(self, readings: Readings) -> float:
         """f(reply) − mean f(sample), for a reply and then local samples after the same prompt.
@@ -48,11 +49,17 @@ class Judge:
         self.scores += _log_chance(reply) + _log_chance(-samples).mean(0)
         self.log_ratios += reply
         self.bias.learn(readings.menus(0))
+        self.seeming_bias.learn(readings.menus(1))
         self.replies += 1
 
     def best_guess(self, suspects: bool = True) -> Guess:
         """The one whose log-ratios have best predicted which side a text came from."""
         return self.guesses[np.where(self.suspects & (not suspects), -np.inf, self.scores).argmax()]
+
+    def biased_tokens(self, most: int) -> list[tuple[int, float]]:
+        """With their log-weights. Those that the normal form removes only seem to be."""
+        seeming = dict(self.seeming_bias.likeliest(most))
+        return [one for one in self.bias.likeliest(2 * most) if one[0] not in seeming][:most]
 
     def suspects_leads(self) -> Floats:
         """Each suspect's log-likelihood of a reply less the local model's, on average."""

@@ -130,7 +130,7 @@ def findings(judge: Judge, suspects: Sequence[Author], in_bytes: bool, found: bo
     return replace(
         judged,
         guess=guess,
-        tokens=judge.bias.likeliest(NAMED_TOKENS) if guess.kind == "bias" else (),
+        tokens=judge.biased_tokens(NAMED_TOKENS) if guess.kind == "bias" else (),
         best_suspect=judged.suspects[0][0] if explained else None,
     )
 

@@ -128,6 +128,8 @@ def test_behaviours_use_the_same_replies():
     assert 0 < first["low"] <= shift + after_special
     assert shift - after_special <= first["high"]
     assert result.sequences == len(chat.requests) == 100
+    named = [one["token"] for one in result.judgement["tokens"]]
+    assert (named[0], "<s>" in named) == ("c", False)
 
 
 def greedy_text(chain, prompt, length):
