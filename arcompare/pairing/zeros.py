@@ -9,6 +9,7 @@ from arcompare.pairing.loaded import Loaded
 
 ROUNDING = 1e-5  # of a distance
 SAME_SCORES = 0.02  # in a signature's units
+ALIKE = "the sides have the same weights, and here the same ids and policy"
 BY_CONSTRUCTION = "so the distance is 0 by construction"
 
 
@@ -35,9 +36,9 @@ def explain_zero(loaded: Loaded, tv: float, low: float) -> str | None:
         # Hooks and patches are in no digest, and may act only where no probe reaches.
         patched = first is not second and any(map(_is_patched, loaded.models))
         if patched and tv < ROUNDING:
-            return "the sides have the same weights, inputs and policy, and gave the same scores"
+            return f"{ALIKE}, and gave the same scores"
         if not (patched or any(in_settings(loaded.plan))):
-            return f"the sides have the same weights, inputs and policy, {BY_CONSTRUCTION}"
+            return f"{ALIKE}, {BY_CONSTRUCTION}"
     elif ours and tv < ROUNDING:
         return (
             "the sides' weights differ but give the same scores, as with an adapter that is "
