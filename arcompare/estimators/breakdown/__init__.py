@@ -1,0 +1,1 @@
+"""Where the distance lies: in which groups of prompts, which prompts and which layers."""
