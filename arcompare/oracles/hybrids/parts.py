@@ -1,0 +1,143 @@
+"""The parts into which two models of one architecture are cut. Together they hold every weight."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from arcompare.errors import InputError
+from arcompare.oracles.lm.patches import attached
+from arcompare.oracles.protocols import digest
+
+# Where PEFT keeps the layer that it has wrapped.
+WRAPPED = ("base_layer", "original_module")
+
+
+class ModelPart(NamedTuple):
+    name: str  # its path in both models
+    nbytes: tuple[int, int]  # in each
+    equal: bool
+    matrices: list[str]  # the paths of those in it, by which quantisers name them
+
+
+def cut_into_parts(reference: Any, candidate: Any, by: str) -> list[ModelPart]:
+    """`by` is "block" or "module". What lies outside the blocks is cut by module either way."""
+    _require_one_architecture(reference, candidate)
+    parts = []
+    for path in _paths(reference, "", whole_blocks=by == "block"):
+        ours, theirs = (model.get_submodule(path) for model in (reference, candidate))
+        matrices = [name for name, layer in _layers(ours, path) if _is_matrix(layer)]
+        sizes = _nbytes(ours), _nbytes(theirs)
+        parts.append(ModelPart(path, sizes, _equal(ours, theirs), matrices))
+    return parts
+
+
+def _paths(module: nn.Module, path: str, whole_blocks: bool) -> Iterator[str]:
+    for name, child in module.named_children():
+        if next(child.parameters(), None) is None:
+            continue
+        is_block = whole_blocks and isinstance(module, nn.ModuleList)
+        if is_block or _unwrapped(child) is not child or _own_weights(child):
+            yield path + name
+        else:
+            yield from _paths(child, f"{path}{name}.", whole_blocks)
+
+
+def _require_one_architecture(reference: Any, candidate: Any) -> None:
+    ours, theirs = _shapes(reference), _shapes(candidate)
+    for name in [*ours, *theirs]:
+        if name not in ours or name not in theirs:
+            fault = f"only the {'reference' if name in ours else 'candidate'} has {name}"
+        elif not _same_shape(ours[name], theirs[name]):
+            fault = (
+                f"{name} is {ours[name][0]} in the reference and {theirs[name][0]} in the candidate"
+            )
+        else:
+            continue
+        raise InputError(f"layers needs two models of one architecture, but {fault}")
+    for what in ("dtype", "device"):
+        first, second = (getattr(model, what) for model in (reference, candidate))
+        if first != second:
+            raise InputError(
+                f"layers mixes the two models' parts, so they need one {what}, not {first} and "
+                f"{second}; set reference.{what} and candidate.{what}"
+            )
+
+
+def _shapes(model: nn.Module) -> dict[str, tuple[list[int], bool]]:
+    """Of each weight as it was before any adapter or packing, and whether it is packed."""
+    shapes: dict[str, tuple[list[int], bool]] = {}
+    for path, layer in _layers(model, ""):
+        packed = type(layer) is not nn.Linear and hasattr(layer, "in_features")
+        own = {name: (list(weight.shape), False) for name, weight in _own_weights(layer).items()}
+        if packed:  # its scales and zero points are part of the weight
+            own = {name: shape for name, shape in own.items() if name == "bias"}
+            own["weight"] = [layer.out_features, layer.in_features], True
+        shapes |= {f"{path}.{name}": shape for name, shape in own.items()}
+    return shapes
+
+
+def _same_shape(first: tuple[list[int], bool], second: tuple[list[int], bool]) -> bool:
+    """Packing turns GPT-2's matrices round."""
+    return sorted(first[0]) == sorted(second[0]) if first[1] or second[1] else first == second
+
+
+def _layers(module: nn.Module, path: str) -> Iterator[tuple[str, Any]]:
+    """Under the paths that they have without an adapter."""
+    yield path, (bare := _unwrapped(module))
+    for name, child in bare.named_children():
+        yield from _layers(child, f"{path}.{name}" if path else name)
+
+
+def _unwrapped(module: Any) -> Any:
+    inner = next((module._modules[name] for name in WRAPPED if name in module._modules), None)
+    return module if inner is None else _unwrapped(inner)
+
+
+def _own_weights(module: nn.Module) -> dict[str, Tensor]:
+    return dict(module.named_parameters(recurse=False))
+
+
+def _is_matrix(layer: Any) -> bool:
+    return hasattr(layer, "in_features") or type(layer).__name__ == "Conv1D"
+
+
+def _tensors(module: nn.Module) -> dict[str, Tensor]:
+    return {**dict(module.named_parameters()), **dict(module.named_buffers())}
+
+
+def _nbytes(module: nn.Module) -> int:
+    held = (x.stored() if hasattr(x, "stored") else x for x in module.parameters())
+    return sum(weight.nbytes for weight in held)
+
+
+def _equal(ours: nn.Module, theirs: nn.Module) -> bool:
+    """Only where nothing but the weights could tell the two apart."""
+    layers = list(ours.modules()), list(theirs.modules())
+    kinds = [[(type(layer), _plain_values(layer)) for layer in own] for own in layers]
+    if kinds[0] != kinds[1] or any(True for own in layers for _ in attached(own)):
+        return False
+    first, second = _tensors(ours), _tensors(theirs)
+    return first.keys() == second.keys() and all(_same(first[x], second[x]) for x in first)
+
+
+def _plain_values(layer: nn.Module) -> dict[str, Any]:
+    """Such as a norm's epsilon, or an adapter's scale."""
+    plain = (bool, int, float, str, dict, list)
+    own = {key: x for key, x in vars(layer).items() if isinstance(x, plain) and key[0] != "_"}
+    switched = {key: vars(layer).get(key) for key in ("_disable_adapters", "_active_adapter")}
+    return {key: repr(x) for key, x in (own | switched).items() if key != "training"}
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    if (
+        first.is_meta
+        or second.is_meta
+        or (first.shape, first.dtype) != (second.shape, second.dtype)
+    ):
+        return False
+    scales = [getattr(x, "quant_state", None) for x in (first, second)]
+    if any(scales):
+        return all(scales) and bool(scales[0] == scales[1]) and digest([first]) == digest([second])
+    return torch.equal(first, second)
