@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from arcompare.compare import compare, record
+from arcompare.compare import compare, compare_layers, record
 from arcompare.errors import InputError
 from arcompare.runs.result import Result
 
@@ -29,6 +29,7 @@ __all__ = [
     "Scorer",
     "check_oracle",
     "compare",
+    "compare_layers",
     "compare_scores",
     "from_sampler",
     "record",

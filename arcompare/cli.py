@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from arcompare.settings.composition import Job
 
 
+COMMANDS = ("record", "inspect", "layers")
 HELP = """\
 examples:
   arcompare                                        the bundled base against its fine-tune
@@ -34,6 +35,8 @@ examples:
   arcompare mine.yaml epsilon=0.01
   arcompare -m candidate.path=step-100,step-200
   arcompare inspect reference.path=base candidate.path=export prompts=p.jsonl chat=true
+  arcompare reference.path=base candidate.path=tuned prompts=p.jsonl group_field=category
+  arcompare layers reference.path=base candidate.path=base-int4 max_tv=0.1
   arcompare record reference.path=teacher prompts=p.jsonl sequences=1000 output=rec
   arcompare reference.path=rec candidate.path=student
   arcompare scores rollouts.jsonl drawn=rollout_log_probs other=log_probs
@@ -52,7 +55,8 @@ settings (--cfg prints their values):
   held out    texts text_field text_window
   estimate    estimator (auto ratio distestimate sandwich exact histogram) epsilon delta seed
   behaviours  behaviours.NAME=PATTERN or behaviours=[refuses,stops,repeats,json] behaviour_epsilon
-  limits      max_tv max_shift max_sequences max_queries max_seconds
+  where       group_field group_epsilon worst_prompts; for layers, by (block module)
+  limits      max_tv max_shift max_group_tv max_sequences max_queries max_seconds
   running     output progress batch_size memory_gb check_memory workers ray_address gpus_per_worker
   record      sequences
   scores      drawn other mask, with length epsilon delta max_tv output
@@ -91,7 +95,9 @@ def _command(arguments: argparse.Namespace) -> int:
     overrides, notices = list(arguments.overrides), list[str]()
     if overrides[:1] == ["scores"]:
         return _scores(overrides[1:], arguments)
-    command = overrides.pop(0) if overrides[:1] in (["record"], ["inspect"]) else None
+    command = overrides.pop(0) if overrides and overrides[0] in COMMANDS else None
+    if command == "layers":
+        overrides.insert(0, "by=block")
     if arguments.cfg and "job" in overrides:  # as Hydra spells it
         overrides.remove("job")
     jobs = load_jobs(_config(arguments, overrides), overrides, arguments.multirun, notices)

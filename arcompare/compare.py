@@ -44,6 +44,15 @@ def compare(
     return run(checked, settings.keys(), pass_on_sigterm=True)
 
 
+def compare_layers(reference: Any, candidate: Any, *, by: str = "block", **settings: Any) -> Result:
+    """As `compare`, and in `layers` the distance that each part of the candidate causes alone.
+
+    The two are local models of one architecture. A part is a block, or with `by="module"` a matrix.
+    With `max_tv`, `keep` names the parts to take from the reference so that this gate passes.
+    """
+    return compare(reference, candidate, by=by, **settings)
+
+
 def record(
     model: Any,
     output: str | os.PathLike[str],

@@ -37,7 +37,7 @@ def settings_record(settings: Settings, prompts: Sequence[Prompt]) -> dict[str, 
     def plain(holder: object, key: str) -> Any:
         value = getattr(holder, key)
         if key == "prompts" and value is not None and not isinstance(value, str):
-            return [prompt.plain(settings.prompt_field) for prompt in prompts]
+            return [prompt.plain(settings.prompt_field, settings.group_field) for prompt in prompts]
         if key == "texts" and value is not None and not isinstance(value, str):
             texts = gather_texts(value, settings.text_field, None, [])
             return [text.plain(settings.text_field) for text in texts]

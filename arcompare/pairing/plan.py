@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from arcompare.checkpoints.model_cache import ModelCache
 
 DEFAULT_LENGTH = 32
+MOST_GROUPS = 100
 
 
 @dataclass(frozen=True)
@@ -121,10 +122,26 @@ def _describe(sides: Sequence[Side]) -> list["Checkpoint"]:
 def _prompts(settings: Settings, sides: Sequence[Side], notices: list[str]) -> list[Prompt]:
     given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
     named = settings.prompt is not None or settings.prompts is not None
-    prompts = gather_prompts(*given, notices) if named else None
+    prompts = users = gather_prompts(*given, notices, settings.group_field) if named else None
     for side in sides:
         prompts = side.prompts(prompts)
-    return prompts or gather_prompts(*given, notices)
+    if settings.group_field and users and prompts and len(users) == len(prompts):
+        prompts = [x._replace(group=own.group) for x, own in zip(prompts, users, strict=True)]
+    prompts = prompts or gather_prompts(*given, notices)
+    if settings.group_field:
+        _require_groups(prompts, settings.group_field)
+    return prompts
+
+
+def _require_groups(prompts: Sequence[Prompt], field: str) -> None:
+    groups = {prompt.group for prompt in prompts}
+    if None in groups:
+        raise InputError(f"group_field={field} needs `prompts` whose records have that field")
+    if len(groups) > MOST_GROUPS:
+        raise InputError(
+            f"group_field={field} makes {len(groups):,} groups, more than {MOST_GROUPS}; name a "
+            "coarser field, or use worst_prompts"
+        )
 
 
 def _length(settings: Settings, sides: Sequence[Side]) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
-from arcompare.report import figures, plots, sides, wording
+from arcompare.report import breakdown, breakdown_plots, figures, plots, sides, wording
 from arcompare.report.terminal import printable
 from arcompare.results.answer import Answer
 
@@ -29,7 +29,7 @@ def _render(template: str, result: Answer) -> str:
     def image(draw: Callable[[Axes, Answer], None]) -> str:
         plot = plots.Plot(*plots.SIZE)
         draw(plot.subplots(), result)
-        return f"data:image/svg+xml;base64,{base64.b64encode(plot.render('svg')).decode()}"
+        return _inline(plot)
 
     environment = Environment(
         loader=PackageLoader("arcompare.report"),
@@ -44,11 +44,18 @@ def _render(template: str, result: Answer) -> str:
         result=result,
         wording=wording,
         sides=sides,
+        breakdown=breakdown,
+        groups=_inline(breakdown_plots.groups(result)) if result.groups else None,
+        layers=_inline(breakdown_plots.layers(result)) if result.layers else None,
         zip=zip,
         sections=figures.sections(result),
         curve=image(plots.draw_curve) if len(result.curve) > 1 else None,
         convergence=image(plots.draw_convergence) if result.history else None,
     )
+
+
+def _inline(plot: plots.Plot) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(plot.render('svg')).decode()}"
 
 
 def _shade(log_ratio: float) -> str:

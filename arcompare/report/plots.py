@@ -77,7 +77,7 @@ def intervals(labels: Sequence[str], results: Sequence[Answer], title: str) -> P
     plot = Plot(8.4 if halved else 6.4, 1.2 + 0.32 * len(results))
     axes, *beside = plot.subplots(1, 1 + halved, sharey=True, squeeze=False)[0]
     for row, result in enumerate(results):
-        _bar(axes, row, result.tv, result.low, result.high)
+        bar(axes, row, result.tv, result.low, result.high)
     axes.set_yticks(range(len(results)), labels, parse_math=False)
     axes.set_title(title, fontsize=10, loc="left", parse_math=False)
     axes.set(xlabel="total variation distance", ylim=(len(results) - 0.5, -0.5))
@@ -95,13 +95,13 @@ def _half_lives(axes: Axes, results: Sequence[Answer]) -> None:
     for row, result in enumerate(results):
         if life := result.half_life:
             value, high = life["value"] or result.length, life["high"] or result.length
-            _bar(axes, row, value, life["low"], high, "o" if life["value"] else ">")
+            bar(axes, row, value, life["low"], high, "o" if life["value"] else ">")
     axes.set_xlabel(f"half-life in {results[0].unit} (longer is closer)")
     axes.set_xlim(left=0)
     tidy(axes)
 
 
-def _bar(axes: Axes, row: int, value: float, low: float, high: float, marker: str = "o") -> None:
+def bar(axes: Axes, row: int, value: float, low: float, high: float, marker: str = "o") -> None:
     errors = [[max(value - low, 0)], [max(high - value, 0)]]
     axes.errorbar(value, row, xerr=errors, fmt=marker, color=BLUE, capsize=3, markersize=5)
 

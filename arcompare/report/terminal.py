@@ -5,7 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from arcompare.report import figures, wording
+from arcompare.report import breakdown, figures, wording
 from arcompare.results.answer import Answer
 from arcompare.results.parts import Example
 
@@ -33,12 +33,16 @@ def summary(result: Answer, colour: bool = False) -> str:
     value, bounds = wording.headline(result)
     distance = [f"Total variation distance over {wording.span(result)}: {value} ({bounds})"]
     distance += textwrap.wrap(wording.meaning(result), WIDTH)
-    how_soon = _half_life(result)
+    how_soon, remarks = _half_life(result), wording.remarks(result) + breakdown.remarks(result)
     blocks = [
         [printable(f"{result.reference} against {result.candidate}")],
         textwrap.wrap(wording.sentence(zero), WIDTH) if (zero := result.zero_because) else [],
         *([how_soon, distance] if wording.saturated(result) else [distance, how_soon]),
-        [line for remark in wording.remarks(result) for line in textwrap.wrap(remark, WIDTH)],
+        [line for remark in remarks for line in textwrap.wrap(printable(remark), WIDTH)],
+        _figures(breakdown.groups(result)) if result.groups else [],
+        _worst_prompts(result),
+        _figures(breakdown.layers(result)) if result.layers else [],
+        _keep(result),
         _curve(result),
         _behaviours(result),
         _changes(result),
@@ -76,7 +80,11 @@ def _changes(result: Answer) -> list[str]:
 
 
 def _figures(section: figures.Section) -> list[str]:
-    lines = [line for table in section.tables for line in columns(table)]
+    lines = [
+        line
+        for table in section.tables
+        for line in columns([[*map(printable, row)] for row in table])
+    ]
     return lines + textwrap.wrap(f"({section.caveat})", WIDTH)
 
 
@@ -98,8 +106,28 @@ def _curve(result: Answer) -> list[str]:
     return columns([("length", "distance", "interval", ""), *rows]) if len(rows) > 1 else []
 
 
+def _worst_prompts(result: Answer) -> list[str]:
+    lines = ["The prompts that differ most:"]
+    for prompt in result.worst_prompts:
+        lines += [
+            f"{breakdown.worst_distance(prompt)}   {_short(prompt['text'], WIDTH - 26)}",
+            f"  reference: {_short(prompt['reference_output'] or '', WIDTH - 13)}",
+            f"  candidate: {_short(prompt['candidate_output'] or '', WIDTH - 13)}",
+        ]
+    caveat = textwrap.wrap(f"({breakdown.worst_caveat(result)})", WIDTH)
+    return lines + caveat if result.worst_prompts else []
+
+
+def _keep(result: Answer) -> list[str]:
+    if not (keep := result.keep):
+        return []
+    return textwrap.wrap(breakdown.keep_sentence(result, keep), WIDTH) + breakdown.keep_settings(
+        keep
+    )
+
+
 def _prompts(result: Answer) -> list[str]:
-    if result.prompt_count == 1 or not result.prompts:
+    if result.prompt_count == 1 or not result.prompts or result.worst_prompts:
         return []
     rows = [
         (wording.prompt_distance(prompt), str(prompt["sequences"]), _short(prompt["text"], 56))

@@ -9,13 +9,17 @@ from arcompare.results.parts import (
     BitsPerByte,
     CurvePoint,
     Example,
+    GroupFigure,
     HalfLife,
     HistoryPoint,
+    Keep,
+    LayerFigure,
     PromptFigure,
     SideDifference,
     SideFigure,
     TokenChanges,
     TokenFigures,
+    WorstPrompt,
 )
 
 
@@ -71,6 +75,11 @@ class Answer:
     differences: list[SideDifference] = field(default_factory=list)
     judgement: Judgement | None = None
     scores_tested: ScoresTested | None = None
+    groups: list[GroupFigure] = field(default_factory=list)
+    max_group_tv: float | None = None
+    worst_prompts: list[WorstPrompt] = field(default_factory=list)
+    layers: list[LayerFigure] = field(default_factory=list)
+    keep: Keep | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A field that is newer than a pickle gets its default."""

@@ -84,7 +84,7 @@ def _changes(draws: Compared, prompts: Sequence[Prompt], spell: Spell) -> TokenC
     def change(move: changes.Move) -> TokenChange:
         start = max(move.step - CONTEXT_TOKENS, 0)
         *before, token = spell([*draws.tokens[move.row, start : move.step].tolist(), move.token])
-        prompt = "" if start else _text(prompts[draws.prompt[move.row]])
+        prompt = "" if start else prompt_text(prompts[draws.prompt[move.row]])
         context = ((prompt and f"[{prompt}]") + "".join(before))[-CONTEXT_CHARACTERS:]
         return TokenChange(
             id=move.token, token=token, context=context, reference=move.p, candidate=move.q
@@ -106,7 +106,7 @@ def _prompts(estimate: Estimate, pair: Pair, prompts: Sequence[Prompt]) -> list[
     return [
         PromptFigure(
             index=index,
-            text=_text(prompts[index]),
+            text=prompt_text(prompts[index]),
             ids=[list(ids) for ids in pair.prompts[index]],
             sequences=count,
             tv=estimate.tv if len(prompts) == 1 else max(mean, 0.0),
@@ -126,7 +126,7 @@ def _examples(
         log_ratios = (draws.log_p[row] - draws.log_q[row])[steps].astype(float)
         example = Example(
             favours=SIDES[side],
-            prompt=_text(prompts[draws.prompt[row]]),
+            prompt=prompt_text(prompts[draws.prompt[row]]),
             ids=ids,
             pieces=spell(ids),
             log_ratios=log_ratios.tolist(),
@@ -141,7 +141,7 @@ def _is_picture(pair: Pair) -> bool:
     return size == pair.length and pair.alphabet_size == 2
 
 
-def _text(prompt: Prompt) -> str:
+def prompt_text(prompt: Prompt) -> str:
     content = prompt.content
     if isinstance(content, list):
         return "\n".join(f"{turn['role']}: {turn['content']}" for turn in content)

@@ -135,3 +135,51 @@ class SideDifference(TypedDict):
     reference: str
     candidate: str
     measured: bool
+
+
+class GroupFigure(TypedDict):
+    name: str
+    prompts: int
+    tv: float
+    low: float
+    high: float
+    half_life: HalfLife | None
+    sequences: int
+    gate: str | None
+
+
+class WorstPrompt(TypedDict):
+    """With the output of each side that the other would be least likely to give."""
+
+    index: int
+    text: str
+    tv: float
+    low: float
+    high: float
+    reference_output: str | None
+    candidate_output: str | None
+
+
+class LayerFigure(TypedDict):
+    """The reference with this one part of the candidate, against the reference."""
+
+    name: str
+    tv: float
+    low: float
+    high: float
+    kl: float  # for each token, and at least this
+    bytes: int  # in the reference
+    sequences: int  # none where the weights are equal
+
+
+class Keep(TypedDict):
+    """The candidate with these parts of the reference, against the reference."""
+
+    names: list[str]
+    tv: float
+    low: float
+    high: float
+    bytes: int  # of those parts in the reference
+    in_place_of_bytes: int  # and in the candidate
+    llm_int8_skip_modules: list[str]  # for bitsandbytes
+    ignore: list[str]  # for llm-compressor

@@ -24,10 +24,13 @@ from arcompare.results.endpoints import endpoint_findings
 from arcompare.results.findings import behaviour_figures, findings
 from arcompare.results.parts import TokenFigures
 from arcompare.results.rounding import in_half_precision, rounding_floor
+from arcompare.runs.breakdown import Breakdown
 from arcompare.runs.result import Result
 from arcompare.runs.run import Run
 from arcompare.settings.behaviours import make_behaviours
 from arcompare.system.progress import step
+
+LAYERS_EPSILON = 0.05
 
 
 class Measurement:
@@ -35,7 +38,9 @@ class Measurement:
         self.run, self.loaded, settings = run, run.loaded, run.settings
         self.choice = choose(settings.estimator, self.loaded.pair)
         limits = settings.max_sequences, settings.max_queries, settings.max_tv
-        self.goal = Goal(settings.epsilon or self.choice.epsilon, settings.delta, *limits)
+        epsilon = settings.epsilon or (LAYERS_EPSILON if settings.by else self.choice.epsilon)
+        self.goal = Goal(epsilon, settings.delta, *limits)
+        self.breakdown = Breakdown(self.loaded, self.choice, self.goal)
         self.behaviours = make_behaviours(settings.behaviours)
         self.with_floor = with_floor
         self.interrupted = False  # even if the answer was complete by then
@@ -45,11 +50,14 @@ class Measurement:
         session, began = self.run.session(self._asked(), self.goal), time.monotonic()
         try:
             with session.open():
+                self.breakdown.announce()
                 estimate, shifts = self._estimate(session)
+                estimate = self.breakdown.finish(estimate, session)
                 seconds = time.monotonic() - began
                 on_text = session.attempt(partial(self._text_figures, session))
         except StaleDraws:
             self.run.leave_stale_draws()
+            self.breakdown = Breakdown(self.loaded, self.choice, self.goal)
             return self.result()
         self.interrupted, self.terminated = session.stopped == "interrupted", session.terminated
         of_endpoint = endpoint_findings(estimate, self.loaded.symbols.spell)
@@ -60,7 +68,8 @@ class Measurement:
         return result
 
     def _estimate(self, session: RunSession) -> tuple[Estimate, list[behaviours.Shift]]:
-        pair, goal, choice = self.loaded.pair, self.goal, as_begun(self.choice, self.run.folder)
+        pair, goal = self.loaded.pair, self.breakdown.watching
+        choice = as_begun(self.choice, self.run.folder)
         if not self.behaviours:
             return choice.estimator(pair, goal, session), []
         epsilon = self.run.settings.behaviour_epsilon
@@ -98,7 +107,10 @@ class Measurement:
         floor = self._rounding_floor() if self.with_floor and not session.stopped else None
         figures = behaviour_figures([behaviour.name for behaviour in self.behaviours], shifts)
         distance_gate = gates.distance_gate(estimate.low, estimate.trusted_high, settings.max_tv)
-        gate = gates.worst([distance_gate, gates.shift_gate(figures, settings.max_shift)])
+        of_groups = [group["gate"] for group in self.breakdown.fields.get("groups", ())]
+        gate = gates.worst(
+            [distance_gate, gates.shift_gate(figures, settings.max_shift), *of_groups]
+        )
         setup_queries = sum(model.setup_queries for model in dict.fromkeys(loaded.models))
         zero = explain_zero(loaded, estimate.tv, estimate.low) if estimate.sequences else None
         # A model can learn of a fault of its own only as it runs.
@@ -127,6 +139,7 @@ class Measurement:
             **self._asked(),
             **findings(estimate, loaded.raw, loaded.plan.prompts, loaded.symbols.spell),
             **describe(loaded),
+            **self.breakdown.fields,
         )
 
     def _asked(self) -> dict[str, Any]:

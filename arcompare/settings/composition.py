@@ -40,7 +40,16 @@ PROSE = ("prompt", "system")  # never split by a sweep, never interpolated
 NAMES = (
     *LOCATIONS,
     *("revision", "subfolder", "gguf_file", "url", "model", "api_key_env"),
-    *("prompt_field", "text_field", "prompt_encoding", "output", "ray_address", "language", "task"),
+    *(
+        "prompt_field",
+        "text_field",
+        "group_field",
+        "prompt_encoding",
+        "output",
+        "ray_address",
+        "language",
+        "task",
+    ),
 )
 LISTS = ("adapter", "suspects")  # of paths, as [a,b]
 KINDS = ("local", *SERVERS)

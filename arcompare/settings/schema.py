@@ -115,6 +115,11 @@ class Settings:
     behaviour_epsilon: float = 0.1
     max_shift: float | None = None
     suspects: Any = None  # a side or a list of them; once checked, a list of SideSettings
+    group_field: str | None = None
+    group_epsilon: float = 0.05
+    max_group_tv: float | None = None
+    worst_prompts: int = 0
+    by: str | None = None  # into what parts `arcompare layers` cuts the models
     max_sequences: int = 1_000_000
     max_queries: int = 1_000_000_000
     max_seconds: float | None = None
@@ -197,8 +202,15 @@ _RULES: dict[str, Rule] = {
     "estimator": _one_of(*ESTIMATORS),
     "epsilon": (lambda x: 1e-4 <= x < 1, "at least 0.0001 and under 1"),
     "delta": (lambda x: 1e-100 < x < 1, "between 0 and 1"),
-    "behaviour_epsilon": (lambda x: 1e-3 <= x < 1, "at least 0.001 and under 1"),
-    **dict.fromkeys(("max_tv", "max_shift"), (lambda x: 0 < x < 1, "between 0 and 1")),
+    **dict.fromkeys(
+        ("behaviour_epsilon", "group_epsilon"),
+        (lambda x: 1e-3 <= x < 1, "at least 0.001 and under 1"),
+    ),
+    "worst_prompts": (lambda x: 0 <= x <= 100, "from 0 to 100"),
+    "by": _one_of("block", "module"),
+    **dict.fromkeys(
+        ("max_tv", "max_shift", "max_group_tv"), (lambda x: 0 < x < 1, "between 0 and 1")
+    ),
     "top_p": (lambda x: 0 < x <= 1, "above 0 and at most 1"),
     "min_p": (lambda x: 0 <= x <= 1, "from 0 to 1"),
     "length": (lambda x: 1 <= x <= MAX_LENGTH, f"from 1 to {MAX_LENGTH}"),
@@ -231,6 +243,8 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
     settings.behaviours = as_mapping(settings.behaviours) or None
     if not make_behaviours(settings.behaviours) and settings.max_shift is not None:
         raise InputError("max_shift needs a behaviour; name one with behaviours.NAME=PATTERN")
+    if settings.max_group_tv is not None and not settings.group_field:
+        raise InputError("max_group_tv needs groups; name the prompts' field with group_field")
     if isinstance(settings.prompts, Iterator):
         settings.prompts = list(settings.prompts)
     if isinstance(settings.texts, Iterator):

@@ -137,7 +137,7 @@ class DriftCallback(TrainerCallback):
         reference = live if self._from_start else settings.reference
         settings = replace(settings, reference=reference, candidate=live)
         output, step = _output(trainer.args), trainer.state.global_step
-        recording, known = find_reference(settings, output, known, step)
+        recording, known = find_reference(settings, output, known, step, self._written)
         self._monitor = Monitor(settings, recording.path, self._written)
         return recording.path, known
 
@@ -173,7 +173,8 @@ class DriftCallback(TrainerCallback):
             if not (result := self._monitor.compare(delta)):
                 return None, False
         except Exception as error:  # of whatever kind, it must not cost the user their training
-            gated = bool(self._settings.max_tv or self._settings.max_shift)
+            limits = self._settings
+            gated = bool(limits.max_tv or limits.max_shift or limits.max_group_tv)
             outcome = "stops, since the gate cannot be checked" if gated else "goes on"
             log.warning(f"no {self.name} at step {step}: {first_line(error)}; training {outcome}")
             return None, gated

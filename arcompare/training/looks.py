@@ -34,6 +34,10 @@ def look_at(step: int, result: Answer, seconds: float) -> Look:
     for one in result.behaviours:
         name = f"shift_{printable(one['name'])}"
         look |= {name: one["shift"], f"{name}_low": one["low"], f"{name}_high": one["high"]}
+    for group in result.groups:
+        name = f"group_{printable(group['name'])}"
+        value = group["tv"] if group["sequences"] else None
+        look |= {name: value, f"{name}_low": group["low"], f"{name}_high": group["high"]}
     look |= {"sequences": result.sequences, "seconds": seconds}
     return look | {name: getattr(result, name) for name in ABOUT_THE_LOOK[1:]}
 

@@ -33,12 +33,15 @@ class Monitor:
             Measurement(run := self._run(self.settings))
         self._say(run.notices)
         # From here on the recording brings them, whatever becomes of their files.
-        self.settings = replace(self.settings, prompt=None, prompts=None, texts=None)
+        prompts = None
+        if field := settings.group_field:  # a recording may have been made without the groups
+            prompts = [x.plain(settings.prompt_field, field) for x in run.loaded.plan.prompts]
+        self.settings = replace(self.settings, prompt=None, prompts=prompts, texts=None)
 
     def compare(self, delta: float) -> Result | None:
         """None if a signal cut it short, and the signal's handler lets training go on."""
         # Told of the gate, the estimator would stop once that is decided, with a wide interval.
-        settings = replace(self.settings, delta=delta, max_tv=None)
+        settings = replace(self.settings, delta=delta, max_tv=None, max_group_tv=None)
         with borrowed(settings.candidate.path):
             measurement = Measurement(self._run(settings), with_floor=self.first)
             result = measurement.result()
@@ -49,9 +52,15 @@ class Monitor:
             raise RunError(result.notices[-1])
         self.first = False
         self._say(map(self._reworded, result.notices))
-        max_tv = self.settings.max_tv
-        gate = gates.worst([result.gate, gates.distance_gate(result.low, result.high, max_tv)])
-        return replace(result, max_tv=max_tv, gate=gate)
+        return self._gated(result)
+
+    def _gated(self, result: Result) -> Result:
+        max_tv, max_group_tv = self.settings.max_tv, self.settings.max_group_tv
+        for group in result.groups:
+            group["gate"] = gates.distance_gate(group["low"], group["high"], max_group_tv)
+        overall = gates.distance_gate(result.low, result.high, max_tv)
+        gate = gates.worst([result.gate, overall, *(group["gate"] for group in result.groups)])
+        return replace(result, max_tv=max_tv, max_group_tv=max_group_tv, gate=gate)
 
     def _run(self, settings: Settings) -> Run:
         """A new cache each time: its oracles hold states that the last step has made stale."""

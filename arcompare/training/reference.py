@@ -16,6 +16,8 @@ from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.recordings import Recording, open_recording, recording_folder
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.roles import REFERENCE
+from arcompare.pairing.plan import MOST_GROUPS
+from arcompare.prompts.sources import gather_prompts
 from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
 from arcompare.sides.names import labels
@@ -113,7 +115,16 @@ def _enough(settings: Settings) -> int:
     """What ten looks take on most pairs."""
     assert settings.epsilon
     for_shifts = 100 / settings.behaviour_epsilon if settings.behaviours else 0
-    return math.ceil(max(20 / settings.epsilon, for_shifts))
+    return math.ceil(max(20 / settings.epsilon, for_shifts, _for_groups(settings)))
+
+
+def _for_groups(settings: Settings) -> float:
+    """Enough for groups of about one size."""
+    if not settings.group_field:
+        return 0
+    given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
+    groups = {prompt.group for prompt in gather_prompts(*given, [], settings.group_field)}
+    return min(len(groups), MOST_GROUPS) * 20 / settings.group_epsilon
 
 
 def _record_to_the_end(settings: Settings, path: Path, written: Collection[str]) -> None:

@@ -19,6 +19,7 @@ from arcompare.results.parts import HalfLife
 from arcompare.system.files import replace_file
 from arcompare.training.looks import Look
 
+MOST_NAMED = 9  # groups in the plot
 MOST_MARKED = 40  # looks; more would hide the line under their markers
 IN_ASCII = str.maketrans({"≥": ">=", "≤": "<=", "±": "+-", "–": "-", "−": "-"})
 
@@ -57,6 +58,7 @@ def _cells(look: Look) -> dict[str, str]:
         "interval": wording.interval(look["low"], look["high"], 3),
         "half-life": f"{value} ({bounds})" if bounds else value,
         **{f"{key.removeprefix('shift_')} shift": _shift(look, key) for key in _shifts(look)},
+        **{f"in {name}": _group(look, f"group_{name}") for name in _groups(look)},
         "KL per token": _at_least(look["kl"]),
         "KL on the text": _at_least(look.get("text_kl")),
         "sequences": f"{look['sequences']:,}",
@@ -72,6 +74,16 @@ def _shift(look: Look, key: str) -> str:
     return wording.shift_within(look[key], look[f"{key}_low"], look[f"{key}_high"])
 
 
+def _groups(look: Look) -> list[str]:
+    keys = (key for key in look if key.startswith("group_") and f"{key}_low" in look)
+    return [key.removeprefix("group_") for key in keys]
+
+
+def _group(look: Look, key: str) -> str:
+    value = "?" if look[key] is None else f"{look[key]:.2f}"
+    return f"{value} ({wording.interval(look[f'{key}_low'], look[f'{key}_high'], 2)})"
+
+
 def _at_least(kl: float | None) -> str:
     return "" if kl is None else f"≥ {wording.number(kl)}"
 
@@ -84,8 +96,13 @@ def plot(looks: Sequence[Look], max_tv: float | None) -> Plot:
 
     _line(distance, looks, "tv", "total variation distance")
     _band(distance, *_columns(looks, "step", "low", "high"))
+    named = _groups(looks[-1])[:MOST_NAMED]
+    for number, name in enumerate(named, 1):
+        line = _columns(looks, "step", f"group_{name}")
+        distance.plot(*line, color=f"C{number}", linewidth=1, label=name.replace("$", r"\$"))
     if max_tv:
         distance.axhline(max_tv, color=VERMILION, linestyle="--", label="max_tv")
+    if max_tv or named:
         distance.legend(frameon=False)
     for axes in between:
         _half_lives(axes, looks)
@@ -126,7 +143,7 @@ def _line(axes: Axes, looks: Sequence[Look], key: str, label: str) -> None:
 
 def _columns(looks: Sequence[Look], *keys: str) -> Floats:
     """With NaN for None."""
-    return np.array([[look[key] for look in looks] for key in keys], float)
+    return np.array([[look.get(key) for look in looks] for key in keys], float)
 
 
 def save(looks: Sequence[Look], max_tv: float | None, folder: Path, name: str) -> None:
