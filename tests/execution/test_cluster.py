@@ -93,3 +93,15 @@ def test_workers_measure_bytes_and_play_a_recording(cluster, tmp_path):
     for pair in (in_bytes, [record(first, tmp_path, length=4, workers=2), second]):
         alone, shared = (compare(*pair, length=4, epsilon=0.2, workers=n) for n in (1, 2))
         assert (shared.sequences, shared.tv) == (alone.sequences, pytest.approx(alone.tv))
+
+
+def test_workers_measure_groups_worst_prompts_layers_and_sides_as_used(cluster, folders):
+    prompts = [{"prompt": text, "kind": text[0]} for text in ("a", "a b", "c")]
+    asked = {"prompts": prompts, "length": 2, "epsilon": 0.2, "group_epsilon": 0.2}
+    where = {"group_field": "kind", "worst_prompts": 1, "by": "block", "max_tv": 0.3}
+    for more in (where, {"as_used": True, "temperature": 1.0, "repetition_penalty": 1.3}):
+        alone, shared = (compare(*folders, **asked, **more, workers=n) for n in (1, 2))
+        assert shared.sequences == alone.sequences
+        for figures in ("groups", "worst_prompts", "layers", "curve"):
+            ours, theirs = ([x["tv"] for x in getattr(one, figures)] for one in (alone, shared))
+            assert ours == pytest.approx(theirs, abs=1e-4)

@@ -17,7 +17,7 @@ from transformers import Trainer, TrainerCallback
 
 import arcompare
 from arcompare.training.looks import share_of_delta
-from tests import tiny
+from tests import tiny, truth
 from tests.training.common import (
     LENGTH,
     PROMPTS,
@@ -225,3 +225,19 @@ def test_a_look_does_not_make_transformers_repeat_its_warnings(tmp_path, monkeyp
     warn = [AtStep(step, lambda *_: library.warning_once(str(tmp_path))) for step in (1, 3)]
     train(tmp_path, [*warn, drift()], max_steps=3)
     assert heard == [str(tmp_path)]
+
+
+@no_files
+def test_each_group_is_logged_and_its_gate_stops_training(tmp_path):
+    prompts = [{"prompt": text, "kind": f"kind {i}"} for i, text in enumerate(PROMPTS)]
+    grouped = {"prompts": prompts, "group_field": "kind", "group_epsilon": 0.1}
+    callback, listener = drift(**grouped, max_group_tv=0.02, every=2), Listener()
+    train(tmp_path, [callback, listener])
+    step, entry = max(listener.entries.items())
+    assert (callback.result.gate, step < 6) == ("failed", True)
+    for i, ids in enumerate(([0, 3, 4], [0, 5])):
+        name = f"drift/group_kind {i}"
+        true = truth.lm_distance(model().eval(), listener.models[step].eval(), [ids], LENGTH)
+        assert entry[f"{name}_low"] <= true <= entry[f"{name}_high"]
+    assert "in kind 1" in callback.table()
+    assert "kind 0" in [x.get_text() for x in callback.plot().axes[0].get_legend().get_texts()]
