@@ -7,7 +7,10 @@ from typing import Any
 from arcompare.errors import InputError
 from arcompare.prompts.chats import REASONING, Messages, is_turn, to_messages
 from arcompare.prompts.fields import Found, find_prompt
+from arcompare.prompts.groups import without_field
+from arcompare.prompts.inputs import TEXT_ONLY, Inputs
 from arcompare.prompts.leftovers import PROSE, REMARKS, Leftovers
+from arcompare.prompts.media_records import TARGETS, find_asked, without_targets
 from arcompare.prompts.prefill import CONTINUE
 from arcompare.prompts.records import Answer, Prompt, read_found, to_prompt
 from arcompare.prompts.values import (
@@ -16,6 +19,7 @@ from arcompare.prompts.values import (
     from_json,
     is_blank,
     listed,
+    name_of,
     shared_length,
 )
 
@@ -34,23 +38,28 @@ GAP = "\n\n"
 _SPEAKER = re.compile(r"(?:^|\n\n)(Human|Assistant):")  # of Anthropic's transcripts
 
 
-def to_text(item: object, source: str, field: str | None = None) -> Prompt:
-    """It has no content if there is nothing to score. A named `field` is scored by itself."""
+def to_text(
+    item: object, source: str, field: str | None = None, inputs: Inputs = TEXT_ONLY
+) -> Prompt:
+    """With nothing to score it has no content or answer. A named `field` is scored by itself."""
+    item, inputs = inputs.split(item, source)
     if not isinstance(item, Mapping):
-        return to_prompt("" if item is None else item, source)
+        return to_prompt("" if item is None else item, source, None, inputs)
+    if inputs.of_record:
+        return _with_target(item, source, field, inputs)
     found = find_prompt(item, source, field, QUESTIONS)
     if is_blank(found.value):
         return Prompt("", source) if field else _answer_alone(found, source)
     if found.path == "chosen" and not field:
         return _from_pair(found, source)
 
-    text = read_found(found, source, named=bool(field))
+    text = read_found(found, source, bool(field), inputs)
     if field or not _lacks_answer(text, found):
         return text if field and found.name not in ASKING else _with_leftovers(text, found)
     if path := _answer_field(found):
         return _with_leftovers(_answered(text, found, path, source), found)
     if any(name in found.beside and not found.filled(name) for name in ANSWER_FIELDS):
-        return _with_leftovers(text, found)._replace(content="")
+        return _with_leftovers(text, found)._replace(content="", media=())
     if found.path in QUESTIONS:
         raise InputError(
             f"{source}: no answer as text beside the {found.path}; call its field answer, "
@@ -70,6 +79,40 @@ def as_chat(text: Prompt) -> Prompt:
     turns = to_messages([{"role": who, "content": x.strip()} for who, x in pairs], text.source)
     answer = [turn | {"content": turn["content"].strip()} for turn in text.answer.turns]
     return text._replace(content=turns, answer=Answer(answer))
+
+
+def _with_target(
+    record: Mapping[Any, Any], source: str, field: str | None, inputs: Inputs
+) -> Prompt:
+    """Beside a clip or a picture, `text` or a named field of text is the target."""
+    found = find_asked(record, source, None, text=False)
+    if field:
+        named = find_prompt(record, source, field)
+        if is_blank(named.value):
+            return Prompt("", source)
+        if not isinstance(_text_or_turns(named.value, field, source, inputs), str):
+            return read_found(named, source, True, inputs)
+        found = found._replace(value="") if found.path == named.path else found
+        found.beside["target"] = named.value
+
+    text = read_found(found, source, False, inputs)
+    if not field and isinstance(text.content, list) and not _lacks_answer(text, found):
+        return _with_leftovers(text, without_targets(found))
+    path = "target" if field else _answer_field(found) or next(filter(found.filled, TARGETS), None)
+    if path is None:
+        if set(map(name_of, record)) & {*ANSWER_FIELDS, *TARGETS}:
+            return Prompt("", source)
+        if isinstance(text.content, list):  # its answers, if any, are within it
+            return _with_leftovers(text, found)
+        raise InputError(
+            f"{source}: no text to score beside {text.media[0].name}; call its field text or "
+            "answer, or name it with text_field"
+        )
+    text = _answered(text, found, path, source)
+    if text.answer and not text.content:
+        text = text._replace(answer=Answer(text.answer.turns))
+    text = _with_leftovers(text, without_targets(found))
+    return text._replace(unused=without_field(text.unused, field)) if field else text
 
 
 def _lacks_answer(text: Prompt, found: Found) -> bool:
@@ -152,13 +195,15 @@ def _split(text: Prompt, chat: Messages, found: Found) -> Prompt:
     return text._replace(content=chat[:cut], answer=Answer(chat[cut:]))
 
 
-def _text_or_turns(value: Any, path: str, source: str) -> str | Messages:
+def _text_or_turns(
+    value: Any, path: str, source: str, inputs: Inputs = TEXT_ONLY
+) -> str | Messages:
     value = listed(value)
     if isinstance(value, str) and STARTS_AS_JSON.match(value):
         value = _turns_in_cell(value, source) or value
     items = value if isinstance(value, list) else [value]
     if all(map(is_turn, items)):
-        return to_messages(items, source)
+        return inputs.chat(items, source)[0]
     if not all(isinstance(item, str | int | float) for item in items):
         raise InputError(f"{source}: {path} must be text or messages, not {value!r:.60}")
     return checked_text("\n".join(map(str, items)), source)

@@ -7,8 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from arcompare.errors import InputError
+from arcompare.prompts.answers import QUESTIONS
 from arcompare.prompts.chats import is_turn
 from arcompare.prompts.fields import has_prompt, usual_fields
+from arcompare.prompts.folders import media_items, metadata_in
+from arcompare.prompts.inputs import MEDIA_COLUMNS, Inputs, Takes, text_only
+from arcompare.prompts.media_values import kind_of
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.prompts.tables import table_records
 from arcompare.prompts.text_encodings import MAX_DEPTH, read_text
@@ -34,24 +38,44 @@ def read_prompts(
     field: str | None,
     encoding: str | None,
     notices: list[str],
+    takes: Takes = text_only,
     group_field: str | None = None,
 ) -> list[Prompt]:
-    items = placed_items(path, field, encoding, notices)
-    prompts = [to_prompt(item, source, field, group_field=group_field) for source, item in items]
+    items, inputs = items_with_inputs(path, field, encoding, notices, takes)
+    prompts = [to_prompt(x, source, field, inputs, group_field=group_field) for source, x in items]
     if not prompts:
         raise InputError(f"{path} holds no prompts")
     return prompts
 
 
+def items_with_inputs(
+    path: Path,
+    field: str | None,
+    encoding: str | None,
+    notices: list[str],
+    takes: Takes,
+    held_out: bool = False,
+) -> tuple[Iterator[tuple[str, object]], Inputs]:
+    """As `placed_items`, or those of a folder of clips or pictures; and how to find their files."""
+    if path.is_dir() and not _is_saved_data_set(path):
+        path = metadata_in(path) or path
+    inputs = Inputs(takes, path if path.is_dir() else path.parent)
+    if not _is_saved_data_set(path) and (path.is_dir() or kind_of(path)):
+        return media_items(path, takes, notices, held_out), inputs
+    also = (*(QUESTIONS if held_out else ()), *MEDIA_COLUMNS)
+    return placed_items(path, field, encoding, notices, also), inputs
+
+
 def running_text(
-    path: Path, field: str | None, encoding: str | None, notices: list[str], also: Sequence[str]
+    path: Path, field: str | None, encoding: str | None, notices: list[str]
 ) -> str | None:
     """The whole file, if it is plain text and not one of the formats that hold records."""
-    if path.is_dir() or field or format_of(path) in (*PARQUET, *OTHER_FORMATS, *TABLES, *JSON):
+    holds_records = format_of(path) in (*PARQUET, *OTHER_FORMATS, *TABLES, *JSON)
+    if path.is_dir() or field or holds_records or kind_of(path):
         return None
     found: list[str] = []
     text = read_text(path, MAX_BYTES, found, encoding)
-    if _starts_with_record(text, path, field, also):
+    if _starts_with_record(text, path, field, (*QUESTIONS, *MEDIA_COLUMNS)):
         return None
     notices += found
     return text
@@ -69,7 +93,7 @@ def placed_items(
     `also` are fields that mark a record or a header, beside the usual ones.
     """
     if path.is_dir():
-        if not any((path / index).is_file() for index in DATASET_INDEXES):
+        if not _is_saved_data_set(path):
             raise InputError(f"{path} is a folder that save_to_disk did not write; name one file")
         from arcompare.prompts.arrow import dataset_rows  # pyarrow is optional, and slow to import
 
@@ -86,6 +110,10 @@ def format_of(path: Path) -> str:
     """The extension, under any of gzip's."""
     packed = path.suffix.lower() in (".gz", ".gzip")
     return Path(path.stem if packed else path.name).suffix.lower()
+
+
+def _is_saved_data_set(path: Path) -> bool:
+    return any((path / index).is_file() for index in DATASET_INDEXES)
 
 
 def _text_items(

@@ -1,15 +1,17 @@
-"""What a prompt is, and how a text, a list or a record becomes one."""
+"""How a text, a list or a record becomes a prompt."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.prompts.chats import REASONING, Messages, reasoning_of, to_messages, unread_keys
+from arcompare.prompts.chats import unread_keys
 from arcompare.prompts.fields import CHAT_FIELDS, PUBLISHED, Found, find_prompt, snake_case
 from arcompare.prompts.groups import group_of, without_field
+from arcompare.prompts.inputs import TEXT, TEXT_ONLY, Inputs, text_parts
 from arcompare.prompts.leftovers import Leftovers
+from arcompare.prompts.media_records import find_asked, with_media, without_targets
 from arcompare.prompts.prefill import (
     CONTINUE,
     flagged,
@@ -17,6 +19,8 @@ from arcompare.prompts.prefill import (
     take_continuation,
     take_new_turn,
 )
+from arcompare.prompts.prompt import Answer as Answer
+from arcompare.prompts.prompt import Prompt as Prompt
 from arcompare.prompts.template_inputs import ARGUMENTS, Tools, to_arguments, to_tools
 from arcompare.prompts.values import (
     STARTS_AS_JSON,
@@ -24,7 +28,6 @@ from arcompare.prompts.values import (
     from_json,
     is_blank,
     listed,
-    name_of,
 )
 
 # The formats that keep a chat's system message in a field of its own: ShareGPT and Responses.
@@ -32,71 +35,27 @@ SYSTEM_FIELDS = {"conversations": "system", "body.input": "body.instructions"}
 WITH_INPUT = ("instruction", "question")  # the second is looked for only in held-out text
 
 
-class Answer(NamedTuple):
-    """What is scored of a held-out record that keeps it apart from its prompt."""
-
-    turns: Messages  # one, with the text as its content, if the prompt is text
-    gap: str = ""  # between a prompt and an answer that get no template
-
-
-class Prompt(NamedTuple):
-    content: str | Messages | tuple[int, ...]  # text, a chat, or token ids
-    source: str  # where it was given, for messages
-    unused: tuple[str, ...] = ()  # fields of its record that look as if they belonged to it
-    tools: Tools | None = None
-    template_arguments: dict[str, Any] | None = None  # its record's chat_template_kwargs
-    answer: Answer | None = None  # only in held-out text
-    begun: bool = False  # its last message looks like a prefill, though nothing asks to continue it
-    group: str | None = None
-
-    @property
-    def texts(self) -> list[str]:
-        """Its text, or that of each message and its reasoning, and then the answer's."""
-        own = self.content if isinstance(self.content, list) else [{"content": str(self.content)}]
-        turns = [*own, *(self.answer.turns if self.answer else ())]
-        return [text for turn in turns for text in (reasoning_of(turn), turn["content"]) if text]
-
-    @property
-    def template_inputs(self) -> dict[str, Any]:
-        """What it gives a chat template beside its content, under a record's names. Often empty."""
-        inputs = {"tools": self.tools, ARGUMENTS: self.template_arguments}
-        return {name: value for name, value in inputs.items() if value}
-
-    def plain(
-        self, field: str | None = None, group_field: str | None = None
-    ) -> str | list[Any] | dict[str, Any]:
-        """The text, list or record that is read as this prompt again, given these fields."""
-        content = self.content if isinstance(self.content, str) else list(self.content)
-        inputs = self.template_inputs | self._answer_fields()
-        field = field or "prompt"
-        if group_field and self.group is not None:
-            if name_of(group_field) != name_of(field):
-                inputs[group_field] = self.group
-            elif isinstance(content, list):  # a chat, grouped by a `prompt` beside it
-                field, inputs[group_field] = "messages", self.group
-            else:
-                return {field: content, **inputs}
-        return {field: content, **inputs} if inputs else content
-
-    def _answer_fields(self) -> dict[str, Any]:
-        if not self.answer:
-            return {}
-        if not isinstance(self.content, str):
-            return {"completion": self.answer.turns}
-        (turn,) = self.answer.turns
-        reasoning = {REASONING[0]: reasoning_of(turn)} if reasoning_of(turn) else {}
-        return {"response" if self.answer.gap else "completion": turn["content"], **reasoning}
-
-
 def to_prompt(
-    item: object, source: str, field: str | None = None, *, group_field: str | None = None
+    item: object,
+    source: str,
+    field: str | None = None,
+    inputs: Inputs = TEXT_ONLY,
+    *,
+    group_field: str | None = None,
 ) -> Prompt:
-    """Text, a list of messages, a list of ids, or a record that holds one of them."""
-    if group_field:
-        prompt, group = to_prompt(item, source, field), group_of(item, source, group_field)
-        return prompt._replace(group=group, unused=without_field(prompt.unused, group_field))
-    if isinstance(item, Mapping):
-        return _from_record(item, source, field)
+    """Text, a list of messages or of ids, a clip, a picture, or a record that holds them."""
+    rest, inputs = inputs.split(item, source)
+    if isinstance(rest, Mapping):
+        prompt = _from_record(rest, source, field, inputs)
+    else:
+        prompt = _from_value(rest, source, inputs)
+    if not group_field:
+        return prompt
+    group = group_of(item, source, group_field)
+    return prompt._replace(group=group, unused=without_field(prompt.unused, group_field))
+
+
+def _from_value(item: object, source: str, inputs: Inputs) -> Prompt:
     item = listed(item)
     if isinstance(item, str):
         return Prompt(checked_text(item, source), source)
@@ -105,14 +64,16 @@ def to_prompt(
     ):
         return Prompt(tuple(map(int, item)), source)
     if isinstance(item, Sequence) and all(isinstance(x, Mapping) for x in item):
-        return _from_turns(item, source)
+        return _from_turns(item, source, inputs)
     raise InputError(f"{source}: a prompt must be text or a list of messages, not {item!r:.60}")
 
 
-def read_found(found: Found, source: str, named: bool) -> Prompt:
+def read_found(found: Found, source: str, named: bool, inputs: Inputs = TEXT_ONLY) -> Prompt:
     """Each step takes the fields that it uses out of `found.beside`, which leaves the unused."""
     value, later_turns = _first_question(_decoded(found, source, named))
-    if is_blank(value):
+    if is_blank(value) and inputs.of_record:
+        value = ""
+    elif is_blank(value):
         raise InputError(f"{source}: the field {found.path} is empty")
     if isinstance(value, Mapping):
         raise InputError(
@@ -126,7 +87,7 @@ def read_found(found: Found, source: str, named: bool) -> Prompt:
     if found.path == "body.input" and isinstance(value, str):  # the Responses API only chats
         value = [{"role": "user", "content": value}]
 
-    prompt = to_prompt(value, source)
+    prompt = with_media(_from_value(value, source, inputs), inputs.of_record, found)
     content = _with_system(prompt.content, found, source)
     tools = _take_tools(found, source, is_chat=isinstance(content, list))
     arguments = (prompt.template_arguments or {}) | _take_arguments(found, source)
@@ -138,22 +99,35 @@ def read_found(found: Found, source: str, named: bool) -> Prompt:
         and not arguments.get(CONTINUE)
         and may_be_prefilled(found, content)
     )
-    return Prompt(content, source, (*prompt.unused, *unused), tools, arguments or None, begun=begun)
+    return prompt._replace(
+        content=content,
+        unused=(*prompt.unused, *unused),
+        tools=tools,
+        template_arguments=arguments or None,
+        begun=begun,
+    )
 
 
-def _from_record(record: Mapping[Any, Any], source: str, field: str | None) -> Prompt:
-    found = find_prompt(record, source, field)
-    prompt = read_found(found, source, named=bool(field))
+def _from_record(
+    record: Mapping[Any, Any], source: str, field: str | None, inputs: Inputs
+) -> Prompt:
+    if inputs.of_record:
+        found = find_asked(record, source, field, inputs.takes(TEXT))
+        found = without_targets(found)
+    else:
+        found = find_prompt(record, source, field)
+    prompt = read_found(found, source, bool(field), inputs)
     unused = tuple(Leftovers(prompt.texts).among(found.beside)) if found.beside else ()
     return prompt._replace(unused=prompt.unused + unused) if unused else prompt
 
 
-def _from_turns(turns: Sequence[Mapping[Any, Any]], source: str) -> Prompt:
-    messages = to_messages(turns, source)
-    prompt = Prompt(messages, source, tuple(unread_keys(messages)), None, flagged(messages) or None)
+def _from_turns(turns: Sequence[Mapping[Any, Any]], source: str, inputs: Inputs) -> Prompt:
+    messages, media = inputs.chat(turns, source)
+    arguments = flagged(messages) or None
+    prompt = Prompt(messages, source, tuple(unread_keys(messages)), None, arguments, media=media)
     contents = (listed(turn.get("content")) for turn in turns)
     if parts := [content for content in contents if isinstance(content, list | Mapping)]:
-        unused = Leftovers(prompt.texts).within(parts, "content")
+        unused = Leftovers(prompt.texts).within(list(map(text_parts, parts)), "content")
         return prompt._replace(unused=(*prompt.unused, *unused))
     return prompt
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from arcompare.errors import InputError, first_line
 from arcompare.prompts.chats import Messages
+from arcompare.prompts.places import PARTS, as_typed
 from arcompare.prompts.template_inputs import Tools
 from arcompare.prompts.values import shared_length
 
@@ -84,6 +85,11 @@ class Template:
             doubtful = role != "assistant" and (index in unseen or content not in text)
             if doubtful and self.fate(chat, index, text) is Fate.LEFT_OUT:
                 raise InputError(f"{chat.source}: the chat template leaves out a {role} message")
+            if PARTS in turn and not self._shows_media(chat, index, text):
+                raise InputError(
+                    f"{chat.source}: the chat template has no place for a picture or a clip in a "
+                    f"{role} message"
+                )
         return text
 
     def unseen(self, chat: Chat) -> Collection[int]:
@@ -118,6 +124,14 @@ class Template:
         is_switch = re.fullmatch(r"/\w+", content)  # which may well ask for the default
         return Fate.CHANGED if shown else Fate.USED if is_switch else Fate.LEFT_OUT
 
+    def _shows_media(self, chat: Chat, index: int, text: str) -> bool:
+        """A template for text alone prints such a part as Python does, or passes over it."""
+        turn = chat.turns[index]
+        words = [part for part in turn[PARTS] if isinstance(part, str)]
+        if repr(as_typed(turn)["content"]) in text:
+            return False
+        return self.attempt(chat.with_turn(index, turn | {PARTS: words})) != text
+
     def _form(self, chat: Chat) -> Form:
         if (shape := chat.shape) not in self.forms:
             self.forms[shape] = self._find_form(chat)
@@ -141,9 +155,7 @@ class Template:
 
     def _apply(self, chat: Chat, as_parts: Collection[str]) -> str:
         turns = [
-            turn | {"content": [{"type": "text", "text": turn["content"]}]}
-            if turn["role"] in as_parts
-            else turn
+            as_typed(turn) if turn["role"] in as_parts or PARTS in turn else turn
             for turn in chat.turns
         ]
         try:

@@ -1,16 +1,16 @@
 """The prompts of a run, from whichever of a text, a file or a list the user gave."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.prompts.answers import QUESTIONS, to_text
-from arcompare.prompts.files import placed_items, read_prompts, running_text
+from arcompare.prompts.answers import to_text
+from arcompare.prompts.files import items_with_inputs, read_prompts, running_text
+from arcompare.prompts.in_memory import listed_items
+from arcompare.prompts.inputs import Inputs, Takes, text_only
 from arcompare.prompts.records import Prompt, to_prompt
-from arcompare.prompts.template_inputs import ARGUMENTS
-from arcompare.prompts.values import without_nulls
 
 NAMED = 20  # fields in one notice
 
@@ -22,39 +22,50 @@ def gather_prompts(
     encoding: str | None,
     notices: list[str],
     group_field: str | None = None,
+    *,
+    takes: Takes = text_only,
 ) -> list[Prompt]:
-    """`text` and `given` are the settings `prompt` and `prompts`."""
+    """`text` and `given` are the settings `prompt` and `prompts`. For `takes`, see `Inputs`."""
     if given is None:
         if text and os.path.isfile(text):
             notices.append(f"the prompt is the text {text!r}; for that file, use prompts")
         return [to_prompt(text or "", "the prompt", group_field=group_field)]
-    if isinstance(given, str):
-        prompts = _from_file(given, field, encoding, notices, group_field)
+    if not isinstance(given, str):
+        prompts = _from_list(given, field, takes, group_field)
+    elif os.path.exists(path := os.path.expanduser(given)):
+        prompts = read_prompts(Path(path), field, encoding, notices, takes, group_field)
     else:
-        prompts = _from_list(given, field, group_field)
+        raise InputError(f"prompts: no such file: {given} (for one prompt's text, use prompt)")
+    _check_media(prompts)
     if unused := _unused(prompts):
         notices.append(f"these fields are not part of the prompts: {unused}")
     return prompts
 
 
 def gather_texts(
-    given: Any, field: str | None, encoding: str | None, notices: list[str]
+    given: Any,
+    field: str | None,
+    encoding: str | None,
+    notices: list[str],
+    *,
+    takes: Takes = text_only,
 ) -> list[Prompt]:
     """Held-out text comes in the forms of prompts, but a plain file is one running text."""
     try:
         if not isinstance(given, str):
-            items = _listed_items(given)
+            items, inputs = listed_items(given), Inputs(takes)
         elif not (path := Path(given).expanduser()).exists():
             raise InputError(f"no such file: {given}")
-        elif (text := running_text(path, field, encoding, notices, QUESTIONS)) is not None:
+        elif (text := running_text(path, field, encoding, notices)) is not None:
             return [Prompt(text, given)]
         else:
-            items = placed_items(path, field, encoding, notices, QUESTIONS)
-        rows = [to_text(item, source, field) for source, item in items]
+            items, inputs = items_with_inputs(path, field, encoding, notices, takes, held_out=True)
+        rows = [to_text(item, source, field, inputs) for source, item in items]
+        _check_media(rows)
     except InputError as error:
         raise InputError(f"texts: {str(error).replace('prompt_field', 'text_field')}") from None
     unused = _unused(rows)
-    if not (texts := [text for text in rows if text.content]):
+    if not (texts := [text for text in rows if text.content or text.answer]):
         hint = f"; to score one of {unused}, set text_field" if unused else ""
         raise InputError(f"texts holds no token to score{hint}")
     if empty := len(rows) - len(texts):
@@ -70,34 +81,22 @@ def _unused(prompts: Sequence[Prompt]) -> str:
     return f"{shown} and {len(names) - NAMED:,} more" if len(names) > NAMED else shown
 
 
-def _from_file(
-    name: str, field: str | None, encoding: str | None, notices: list[str], group_field: str | None
+def _check_media(prompts: Sequence[Prompt]) -> None:
+    for prompt in prompts:
+        for one in prompt.media:
+            try:
+                one.check()
+            except InputError as error:
+                if prompt.source in str(error):
+                    raise
+                raise InputError(f"{prompt.source}: {error}") from None
+
+
+def _from_list(
+    given: Any, field: str | None, takes: Takes, group_field: str | None
 ) -> list[Prompt]:
-    if not os.path.exists(path := os.path.expanduser(name)):
-        raise InputError(f"prompts: no such file: {name} (for one prompt's text, use prompt)")
-    return read_prompts(Path(path), field, encoding, notices, group_field)
-
-
-def _from_list(given: Any, field: str | None, group_field: str | None) -> list[Prompt]:
-    items = _listed_items(given)
-    prompts = [to_prompt(item, source, field, group_field=group_field) for source, item in items]
+    items, inputs = listed_items(given), Inputs(takes)
+    prompts = [to_prompt(x, source, field, inputs, group_field=group_field) for source, x in items]
     if not prompts:
         raise InputError("prompts is empty; leave it out to generate from the start token")
     return prompts
-
-
-def _listed_items(given: Any) -> Iterator[tuple[str, object]]:
-    if hasattr(given, "columns") and hasattr(given, "to_dict"):  # iterating gives column names
-        given = list(map(_from_table, given.to_dict("records")))
-    elif hasattr(given, "features") and not isinstance(given, Mapping):  # a `datasets` data set
-        given = map(_from_table, given)
-    if isinstance(given, Mapping) or not isinstance(given, Iterable):
-        raise InputError(f"prompts must be a file or a list, not {type(given).__name__}")
-    return ((f"prompt {i}", item) for i, item in enumerate(given, 1))
-
-
-def _from_table(row: object) -> object:
-    """A template would print the nulls with which a table fills out tools and arguments."""
-    if not isinstance(row, dict):
-        return row
-    return row | {name: without_nulls(row[name]) for name in ("tools", ARGUMENTS) if name in row}

@@ -12,7 +12,9 @@ from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.answers import as_chat
 from arcompare.prompts.chats import Messages
+from arcompare.prompts.media import Media
 from arcompare.prompts.passages import chat_answers, raw_answer
+from arcompare.prompts.places import media_in, placed
 from arcompare.prompts.prefill import CONTINUE, NEW_TURN
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.rendering import Chat, Template
@@ -69,6 +71,11 @@ class Encoder:
         if self.systems[0] == self.systems[1]:
             return (self.recorded.get(prompt.source) or self._encode(prompt, self.systems[0]),) * 2
         return self._encode(prompt, self.systems[0]), self._encode(prompt, self.systems[1])
+
+    def rendered(self, prompt: Prompt, side: int) -> tuple[str, tuple[Media, ...]]:
+        """As a chat, for a processor: the template's text, and the media that it has places for."""
+        chat = self._asking(prompt, self.systems[side])
+        return self.renderer.checked(chat), media_in(chat.turns, prompt.media)
 
     def as_request(self, prompt: Prompt, side: int) -> dict[str, Any]:
         """What a server needs to apply the template to a chat itself."""
@@ -232,6 +239,7 @@ class Encoder:
 def _with_system(prompt: Prompt, system: str | None) -> Messages:
     content = prompt.content
     turns = content if isinstance(content, list) else [{"role": "user", "content": content}]
+    turns = placed(turns, prompt.media, prompt.source)
     if system is None:
         return turns
     turns = [turn for turn in turns if turn["role"] != "system"]
