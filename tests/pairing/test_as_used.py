@@ -1,13 +1,16 @@
 """Each side as people run it. The truth is the law of `generate`, from its processed scores."""
 
+import itertools
 import json
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
-from transformers import GenerationConfig
+from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, LogitsProcessorList
 
 from arcompare import InputError, compare, record
+from arcompare.system.files import shipped
 from tests import tiny, truth
 
 LENGTH, PROMPT = 3, (0, 3, 4)
@@ -24,35 +27,27 @@ def model(seed=0, **defaults):
 
 
 def generated(net, prompt=PROMPT, **given):
-    """Each prefix is forced through one whole call, so that the processors count as they do."""
+    """Every prefix is forced through one call, and the scores are read after all its processors."""
     ends = given.get("eos_token_id", net.generation_config.eos_token_id)
+    samples = given.get("do_sample", net.generation_config.do_sample)
+    forced, after = torch.tensor([*itertools.product(range(8), repeat=LENGTH)]), {}
+
+    def force(ids, scores):
+        step = ids.shape[1] - len(prompt)
+        probs = scores.double().softmax(1) if samples else torch.eye(8)[scores.argmax(1)]
+        after.update(zip(map(tuple, forced[:, :step].tolist()), probs.tolist(), strict=True))
+        return torch.full_like(scores, -torch.inf).scatter(1, forced[:, step, None], 0)
+
+    def then_force(*arguments, **named):
+        return LogitsProcessorList(
+            [*type(net)._get_logits_processor(net, *arguments, **named), force]
+        )
+
+    with mock.patch.object(net, "_get_logits_processor", then_force):
+        ids = torch.tensor([prompt] * len(forced))
+        net.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=LENGTH, **given)
     ends = [] if ends is None else ends if isinstance(ends, list) else [ends]
-
-    def next_probs(prefixes):
-        return [forced(prefix) for prefix in prefixes]
-
-    def forced(prefix):
-        processors = net._get_logits_processor
-        seen = []
-
-        def then_force(*arguments, **named):
-            def force(ids, scores):
-                seen.append(scores[0].double())
-                token = (*prefix, *[0] * LENGTH)[len(seen) - 1]
-                return torch.full_like(scores, -torch.inf).index_fill(1, torch.tensor([token]), 0)
-
-            made = processors(*arguments, **named)
-            made.append(force)
-            return made
-
-        net._get_logits_processor = then_force
-        net.generate(torch.tensor([prompt]), max_new_tokens=LENGTH, **given)
-        del net._get_logits_processor
-        scores = seen[len(prefix)]
-        samples = given.get("do_sample", net.generation_config.do_sample)
-        return (scores.softmax(0) if samples else torch.eye(8)[scores.argmax()]).tolist()
-
-    return truth.enumerate_sequences(next_probs, LENGTH, ends)
+    return truth.enumerate_sequences(lambda prefixes: [after[x] for x in prefixes], LENGTH, ends)
 
 
 def exactly(value):
@@ -126,10 +121,6 @@ def test_a_recording_that_was_not_made_so_is_refused(folders, tmp_path):
 
 def test_in_bytes():
     """One token's bytes, of two models that differ only in what they suppress."""
-    from transformers import AutoModelForCausalLM, AutoTokenizer
-
-    from arcompare.system.files import shipped
-
     home = shipped("models") / "base"
     words, nets = AutoTokenizer.from_pretrained(home), []
     for banned in (None, [i for i in range(len(words)) if words.decode([i]).startswith(" t")]):

@@ -146,10 +146,8 @@ def test_the_command_shows_a_table_and_a_plot_and_names_stay_text(cli, folders):
     code, out, _ = cli(*sides, *asked, "output=out")
     assert (code, "<b>$x$\\x1b" in out) == (0, True)
     page = Path("out/report.html").read_text()
-    assert ("&lt;b&gt;$x$" in page, "Each group&#39;s" in page or "Each group's" in page) == (
-        True,
-        True,
-    )
+    assert "&lt;b&gt;$x$" in page
+    assert "Each group's distance" in page
     nets = [tiny.model("llama", seed) for seed in (0, 1)]
     groups = json.loads(Path("out/result.json").read_text())["groups"]
     for group, ids in zip(groups, ([0, 3], [0, 4, 5]), strict=True):

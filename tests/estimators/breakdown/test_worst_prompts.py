@@ -10,9 +10,10 @@ from tests import tiny, truth
 ASKED = {"length": 4, "worst_prompts": 5}
 
 
+@pytest.mark.real
 def test_one_prompt_in_a_thousand_comes_first_within_4000_sequences(caplog):
-    """The claim is 9 runs in 10. So few runs can only show a search that is far worse."""
-    runs, first = 4, 0
+    """The claim is 9 runs in 10."""
+    runs, first = 10, 0
     for seed in range(runs):
         with caplog.at_level(logging.INFO, "arcompare"):
             result = compare(*needle(), prompts=needle_prompts(1000, 377), seed=seed, **ASKED)
