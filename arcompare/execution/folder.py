@@ -20,7 +20,10 @@ REPLIES = "replies.bin"
 OTHERS = (JOURNAL, REPLIES, CONFIG, "result.json", "report.html")
 ADDED_LATER = ("unit", "prompts", "config")  # which the identities of format 1 lack
 # Keys of a model's config that leave its distribution alone, or that the weights' digest covers.
-INCIDENTAL = re.compile(r"_.*|.*(version|dtype|token_id|dropout|pdrop)|use_cache|architectures")
+INCIDENTAL = re.compile(
+    r"_.*|.*(version|dtype|token_id|dropout|pdrop)|use_cache|architectures"
+    r"|id2label|label2id|task_specific_params"
+)
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,13 @@ import logging
 import signal
 from collections.abc import Collection
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from arcompare.errors import InputError
 from arcompare.execution.folder import open_folder
 from arcompare.runs.measurement import Measurement
-from arcompare.runs.result import Result
+from arcompare.runs.result import Result, delivered
 from arcompare.runs.run import begin_run
 from arcompare.settings.schema import Settings
 from arcompare.system.progress import showing
@@ -42,16 +41,7 @@ def run(
         for notice in (known := [*begun.notices]):
             log.warning(notice)
         measurement = Measurement(begun)
-        result = measurement.result()
-        if output:
-            try:
-                result.save(output)
-            except OSError as error:
-                failure = f"cannot write to {output}: {error.strerror}"
-                result = replace(result, stopped="failed", notices=[*result.notices, failure])
-        for notice in result.notices:
-            if notice not in known:
-                log.warning(notice)
+        result = delivered(measurement.result(), output, known)
     if measurement.terminated and pass_on_sigterm:
         signal.raise_signal(signal.SIGTERM)
     return result

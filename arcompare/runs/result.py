@@ -1,6 +1,9 @@
 """The answer as users hold it: its data, with the ways to store and show it."""
 
+import logging
 import os
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +14,8 @@ from arcompare.system.files import replace_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+log = logging.getLogger("arcompare")
 
 REPORT = "report.html"
 
@@ -53,3 +58,19 @@ class Result(Answer):
         from arcompare.report.html import fragment
 
         return fragment(self)
+
+
+def delivered(
+    result: Result, output: str | os.PathLike[str] | None, said: Collection[str]
+) -> Result:
+    """Saved, with the notices logged that were not `said` yet. A full disk loses no answer."""
+    if output:
+        try:
+            result.save(output)
+        except OSError as error:
+            failure = f"cannot write to {output}: {error.strerror}"
+            result = replace(result, stopped="failed", notices=[*result.notices, failure])
+    for notice in result.notices:
+        if notice not in said:
+            log.warning(notice)
+    return result
