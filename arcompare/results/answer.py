@@ -14,6 +14,7 @@ from arcompare.results.parts import (
     HistoryPoint,
     Keep,
     LayerFigure,
+    MediaFigure,
     PromptFigure,
     SideDifference,
     SideFigure,
@@ -80,6 +81,7 @@ class Answer:
     worst_prompts: list[WorstPrompt] = field(default_factory=list)
     layers: list[LayerFigure] = field(default_factory=list)
     keep: Keep | None = None
+    media: list[MediaFigure] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A field that is newer than a pickle gets its default."""

@@ -22,6 +22,7 @@ from arcompare.results.parts import (
     TokenChange,
     TokenChanges,
 )
+from arcompare.results.previews import with_names
 
 PROMPTS_KEPT = 100
 HISTORY_KEPT = 200
@@ -131,6 +132,7 @@ def _examples(
             pieces=spell(ids),
             log_ratios=log_ratios.tolist(),
             log_ratio=float(log_ratios.sum()),
+            index=int(draws.prompt[row]),
         )
         examples.append(example)
     return examples
@@ -144,8 +146,8 @@ def _is_picture(pair: Pair) -> bool:
 def prompt_text(prompt: Prompt) -> str:
     content = prompt.content
     if isinstance(content, list):
-        return "\n".join(f"{turn['role']}: {turn['content']}" for turn in content)
-    return content if isinstance(content, str) else " ".join(map(str, content))
+        content = "\n".join(f"{turn['role']}: {turn['content']}" for turn in content)
+    return with_names(prompt, content if isinstance(content, str) else " ".join(map(str, content)))
 
 
 def _squarest_width(size: int) -> int:

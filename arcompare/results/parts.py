@@ -66,6 +66,18 @@ class Example(TypedDict):
     pieces: list[str]
     log_ratios: list[float]  # log P − log Q of each token
     log_ratio: float
+    index: NotRequired[int]  # of its prompt
+
+
+class MediaFigure(TypedDict):
+    """A clip or a picture of the prompt at `index`."""
+
+    index: int
+    kind: str
+    name: str
+    sha256: str
+    seconds: float  # 0 for a picture
+    preview: str | None  # a data URL
 
 
 class HalfLife(TypedDict):

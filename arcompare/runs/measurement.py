@@ -23,6 +23,7 @@ from arcompare.results import gates, held_out
 from arcompare.results.endpoints import endpoint_findings
 from arcompare.results.findings import behaviour_figures, findings
 from arcompare.results.parts import TokenFigures
+from arcompare.results.previews import media_figures
 from arcompare.results.rounding import in_half_precision, rounding_floor
 from arcompare.runs.breakdown import Breakdown
 from arcompare.runs.result import Result
@@ -62,7 +63,8 @@ class Measurement:
         self.interrupted, self.terminated = session.stopped == "interrupted", session.terminated
         of_endpoint = endpoint_findings(estimate, self.loaded.symbols.spell)
         result = self._assemble(estimate, shifts, session, seconds)
-        result = replace(result, text_figures=on_text, **of_endpoint)
+        media = media_figures(result, self.loaded.plan.prompts)
+        result = replace(result, text_figures=on_text, media=media, **of_endpoint)
         if self.loaded.texts and not on_text:
             return replace(result, converged=False, stopped=session.stopped or "failed")
         return result
