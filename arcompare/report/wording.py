@@ -43,11 +43,11 @@ def headline(result: Answer) -> tuple[str, str]:
     digits = decimals(result)
     bounds = interval(result.low, result.high, digits)
     if result.lower_only and result.sequences:
-        return f"at least {bounds.split()[0]}", _confidence(result)
+        return f"at least {bounds.split()[0]}", confidence(result)
     if result.estimator == "exact":
         bounds = "exact" if result.converged else f"certainly {bounds}"
     else:
-        bounds += f" {_confidence(result)}"
+        bounds += f" {confidence(result)}"
     return f"{result.tv:.{digits}f}" if result.sequences else "unknown", bounds
 
 
@@ -73,11 +73,11 @@ def half_life_line(result: Answer) -> str:
     if not (life := half_life(result)):
         return ""
     value, bounds = life
-    bounds = "exact" if result.estimator == "exact" else f"{bounds} {_confidence(result)}".lstrip()
+    bounds = "exact" if result.estimator == "exact" else f"{bounds} {confidence(result)}".lstrip()
     return f"{value} {unit(result)}{'s' * (value != 'more than 1')} ({bounds})"
 
 
-def _confidence(result: Answer) -> str:
+def confidence(result: Answer) -> str:
     return f"at {100 * (1 - result.delta):.10g}% confidence"
 
 
@@ -207,7 +207,7 @@ def shift_within(value: float, low: float, high: float) -> str:
 
 
 def behaviours_caveat(result: Answer) -> str:
-    return f"These intervals all hold together, {_confidence(result)}."
+    return f"These intervals all hold together, {confidence(result)}."
 
 
 def chances(change: TokenChange) -> str:

@@ -89,20 +89,24 @@ def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimat
     estimate = replace(distance.estimate(), judged=Judged(True, pair.in_bytes))
     if draws is None:
         return estimate
-    margin = float(np.median(draws.margin[draws.parted])) if draws.parted.any() else None
-    names, agreements = (x.name for x in pair.suspects), draws.suspects.mean(0).tolist()
-    shares = sorted(zip(names, agreements, strict=True), key=lambda one: -one[1])
-    best = shares[0][0] if shares and shares[0][1] > 1 - draws.upper.mean() + 1e-9 else None
     unknown = int(draws.gaps().sum())
     notice = (
         f"{unknown:,} of {len(draws):,} replies were cut short or filtered, and widen the interval"
     )
     return replace(
         paid.charged(with_curve(estimate, draws, pair, goal)),
-        judged=Judged(True, pair.in_bytes, suspects=shares, best_suspect=best, margin=margin),
+        judged=findings(draws, pair),
         notices=[notice] * bool(unknown),
         values=draws.values(),
     )
+
+
+def findings(draws: Matched, pair: EndpointPair) -> Judged:
+    margin = float(np.median(draws.margin[draws.parted])) if draws.parted.any() else None
+    names, agreements = (x.name for x in pair.suspects), draws.suspects.mean(0).tolist()
+    shares = sorted(zip(names, agreements, strict=True), key=lambda one: -one[1])
+    best = shares[0][0] if shares and shares[0][1] > 1 - draws.upper.mean() + 1e-9 else None
+    return Judged(True, pair.in_bytes, suspects=shares, best_suspect=best, margin=margin)
 
 
 def plan(pair: EndpointPair, goal: Goal) -> str:

@@ -23,7 +23,7 @@ from arcompare.estimators.ratio import control
 from arcompare.estimators.ratio.stepwise import MOVED_TOKENS, noting_stride
 from arcompare.estimators.tallies import Distance, fewest_draws
 from arcompare.oracles.listing import Observer, answers, lumped, lumped_figures
-from arcompare.oracles.one_sided import OneSided, Samples
+from arcompare.oracles.one_sided import STOPPED, OneSided, Samples
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ints
@@ -73,12 +73,14 @@ def measure(
     if not distance.settled and len(draws) == task.available:
         estimate = replace(estimate, limit=budget.shortfall(task))
         notices.append(_ran_out(interval.remaining(), estimate, goal))
+    # A stop token with no name has a score only where there is just one that it can be.
+    named = np.where(draws.tokens == STOPPED, min(pair.stop, default=PAD), draws.tokens)
     return replace(
         estimate,
         constants={"variance": variances[0], "controlled_variance": variances.min()},
         notices=notices,
         values=draws.values(),
-        samples=draws[known],
+        samples=replace(draws, tokens=named)[known],
         lumped=True,
     )
 

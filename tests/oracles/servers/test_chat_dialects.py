@@ -1,11 +1,12 @@
 """What hosted endpoints refuse, misread or word otherwise."""
 
+import numpy as np
 import pytest
 
-from arcompare import InputError, Result
+from arcompare import InputError, Markov, Result
 from arcompare.oracles.servers.chat import oracle
 from benchmarks.toy_chat import Chat
-from tests.oracles.servers.test_chat import OURS, THEIRS, run, steps, truth
+from tests.oracles.servers.test_chat import OURS, STOP, THEIRS, run, steps, truth
 
 FEW = {"max_sequences": 40}
 
@@ -61,6 +62,19 @@ def test_together_gives_its_scores_in_columns(alternatives):
         chat.rewrite = together
         result = run(chat, max_sequences=100)
     assert result.low <= truth() <= result.high < 0.8
+
+
+def test_a_scored_stop_token_with_no_name_can_be_shown():
+    def nameless(reply, request):
+        for entry in (x for step in steps(reply) for x in (step, *step["top_logprobs"])):
+            del entry["id"]
+        return reply
+
+    table = OURS.table[:-1] + np.eye(OURS.alphabet_size)[STOP]
+    with Chat(Markov(OURS.table[-1], table / 2), "llamacpp") as chat:
+        chat.rewrite = nameless
+        result = run(chat, **FEW)
+    assert any(example["ids"][-1] == STOP for example in result.examples)
 
 
 def test_a_passing_limit_that_speaks_of_quota_is_waited_for():
