@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -152,11 +151,14 @@ def pick(probs: Tensor, nodes: Tensor, uniforms: Tensor) -> Tensor:
     """
     alphabet = probs.shape[1]
     size = 2 ** math.ceil(math.log2(alphabet) / 2)
-    if alphabet % size:
-        probs = F.pad(probs, (0, -alphabet % size))
-    blocks = probs.reshape(len(probs), -1, size)
-    block = _invert(blocks.sum(-1)[nodes], uniforms[:, 0])
-    return block * size + _invert(blocks[nodes, block], uniforms[:, 1])
+    whole = alphabet // size * size
+    masses = probs[:, :whole].unflatten(1, (-1, size)).sum(-1)
+    if whole < alphabet:  # padding the last block would copy the whole table
+        masses = torch.column_stack([masses, probs[:, whole:].sum(-1)])
+    first = size * _invert(masses[nodes], uniforms[:, 0])
+    tokens = first[:, None] + torch.arange(size, device=probs.device)
+    within = probs[nodes[:, None], tokens.clamp(max=alphabet - 1)] * (tokens < alphabet)
+    return first + _invert(within, uniforms[:, 1])
 
 
 def _invert(weights: Tensor, uniforms: Tensor) -> Tensor:
