@@ -13,7 +13,9 @@ from arcompare.estimators.paper.histogram import histogram
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.ratio import in_bytes, one_sided
 from arcompare.estimators.ratio.two_sided import ratio
+from arcompare.estimators.rows.file import file_distance, group_distance
 from arcompare.estimators.sandwich.estimator import sandwich
+from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.text.pair import TextPair
 
@@ -55,6 +57,9 @@ def choose(name: str, pair: Pair) -> Choice:
         if not pair.decoders:
             raise InputError("a recording or a chat endpoint needs a local model on the other side")
         epsilon = ESTIMATORS["ratio"][1]
+        if isinstance(pair, EndpointPair) and isinstance(pair.endpoint, FileRows):
+            choice = Choice("rows", file_distance, epsilon, unaudited=group_distance)
+            return choice._replace(has_groups=pair.greedy or not pair.by_text)
         if isinstance(pair, EndpointPair):  # one name for its folder, whatever its replies decide
             ways = endpoint.endpoint_distance, epsilon, endpoint.outputs_task, endpoint.unaudited
             return Choice("ratio", *ways, has_groups=not pair.by_text)

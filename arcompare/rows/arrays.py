@@ -11,6 +11,7 @@ from arcompare.oracles.servers.chat.replies import STAND_IN
 from arcompare.oracles.walk import Flags, Floats
 
 ABOVE_ZERO = 1e-3  # the most that rounding makes of a log-probability of 0
+FAILURES = ("error", "failed", "abort", "aborted", "cancelled", "timeout", "content_filter")
 PADDING_RUN = 3  # equal whole numbers at one end of a row
 PADDING_APART = 0.5  # nats between the two columns there
 

@@ -15,16 +15,13 @@ import torch
 
 from arcompare.errors import InputError, first_line
 from arcompare.prompts.files import JSON, PARQUET, placed_items
-from arcompare.rows.arrays import Names, Row, is_batch, split_rows
+from arcompare.rows.arrays import FAILURES, Names, Row, is_batch, split_rows
 
 # Ours, then those of verl and slime, SkyRL, and TRL.
 DRAWN = ("drawn", "rollout_log_probs", "rollout_logprobs", "sampling_per_token_logps")
 OTHER = ("other", "old_log_probs", "log_probs", "action_log_probs", "old_per_token_logps")
 MASKS = ("mask", "response_mask", "completion_mask", "tool_mask", "loss_mask", "loss_masks")
-ENDINGS, FAILED = (
-    ("status", "finish_reason"),
-    ("aborted", "abort", "failed", "error", "content_filter"),
-)
+ENDINGS = ("status", "finish_reason")
 PARQUET_ROWS = 256
 
 Records = Iterator[tuple[str, Mapping[str, Any]]]  # each with its place; one row, or a batch
@@ -72,11 +69,13 @@ def _rows(records: Records, names: Names, by_default: bool, notices: list[str]) 
         wanted = (names.drawn, names.other, *names.masks)
         if absent := [name for name in wanted if name not in record]:
             raise _missing(record, absent[0], source)
-        unused.update(name for name in map(str, record) if "mask" in name and name not in wanted)
+        unused.update(
+            name for name in map(str, record) if "mask" in name.lower() and name not in wanted
+        )
         drawn, other, *masks = (record[name] for name in wanted)
         if is_batch(drawn):
             yield from split_rows(drawn, other, masks, names, f"{source}, ")
-        elif any(str(record.get(name)) in FAILED for name in ENDINGS):
+        elif any(str(record.get(name)) in FAILURES for name in ENDINGS):
             yield Row(source, None, None)
         else:
             yield Row(source, drawn, other, masks)

@@ -1,12 +1,13 @@
 """Two columns of log-probabilities to a result, with no model."""
 
-import logging
 import os
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from arcompare.errors import InputError
 from arcompare.estimators.choice import ESTIMATORS
@@ -18,10 +19,8 @@ from arcompare.results.parts import CurvePoint, HalfLife
 from arcompare.results.score_figures import rounding_floor, score_figures
 from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
 from arcompare.rows.score_files import read_scores
-from arcompare.runs.result import Result
+from arcompare.runs.result import Result, delivered
 from arcompare.settings.scores import ScoreSettings
-
-log = logging.getLogger("arcompare")
 
 
 def compare_scores(
@@ -95,7 +94,7 @@ def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: li
         settings=vars(settings),
         seconds=time.monotonic() - began,
     )
-    return _delivered(result, settings.output)
+    return delivered(result, settings.output, said=())
 
 
 def _check(scores: Scores, sources: Sequence[str], names: Names) -> None:
@@ -125,18 +124,8 @@ def _caveats(scores: Scores, estimate: Estimate, goal: Goal, floor: float) -> It
             f"{unknown:,} of {len(scores.counts):,} rows are empty, failed or wholly masked; they "
             "may hide anything, so they widen the interval"
         )
+    if np.array_equal(scores.drawn, scores.other):
+        yield "the two columns are equal, which gives 0; see that one is not a copy of the other"
     low, high = estimate.low, estimate.high
     if goal.decides(low, high) and not goal.decides(low - floor, high + floor):
         yield "the gate is decided by less than rounding can move the distance; try a lower length"
-
-
-def _delivered(result: Result, output: str | None) -> Result:
-    if output:
-        try:
-            result.save(output)
-        except OSError as error:
-            failure = f"cannot write to {output}: {error.strerror}"
-            result = replace(result, stopped="failed", notices=[*result.notices, failure])
-    for notice in result.notices:
-        log.warning(notice)
-    return result

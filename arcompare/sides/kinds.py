@@ -8,6 +8,7 @@ from arcompare.oracles.roles import SIDES
 from arcompare.settings.schema import Settings, SideSettings
 from arcompare.sides.checkpoint import CheckpointSide
 from arcompare.sides.endpoint import EndpointSide
+from arcompare.sides.file import FileSide
 from arcompare.sides.oracle import OracleSide
 from arcompare.sides.protocol import Side, Tokenizers
 from arcompare.sides.recording import RecordingSide
@@ -17,6 +18,7 @@ from arcompare.sides.server import ServerSide
 KINDS: tuple[type[Side], ...] = (
     EndpointSide,
     ServerSide,
+    FileSide,
     RecordingSide,
     OracleSide,
     CheckpointSide,

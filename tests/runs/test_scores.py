@@ -7,6 +7,7 @@ import torch
 from scipy import stats
 
 from arcompare import InputError, Result, compare_scores
+from tests.pretend_devices import PretendDevices
 from tests.rows.common import distance, mask_of, noisy, padded, two_columns
 
 DRAWN, OTHER = two_columns()
@@ -52,6 +53,9 @@ FORMS = {
         torch.tensor(mask_of(DRAWN)),
     ),
     "lists of tensors": lambda: ([*map(torch.tensor, DRAWN)], [*map(np.array, OTHER)]),
+    "nested tensors": lambda: [
+        torch.nested.nested_tensor(rows, layout=torch.jagged) for rows in (DRAWN, OTHER)
+    ],
     "tool turns": lambda: (
         with_tool_turn(DRAWN, [0.0, None]),
         with_tool_turn(OTHER, [-7.0, -3.0]),
@@ -65,6 +69,14 @@ FORMS = {
 def test_every_form_gives_the_same_answer(form):
     expected = answer(compare_scores(DRAWN, OTHER))
     assert answer(compare_scores(*FORMS[form]())) == pytest.approx(expected, abs=1e-6)
+
+
+def test_tensors_on_two_gpus_in_half_precision():
+    columns = [torch.tensor(padded(rows)).bfloat16() for rows in (DRAWN, OTHER)]
+    expected = compare_scores(*(column.float().numpy() for column in columns))
+    with PretendDevices():
+        found = compare_scores(*(x.to(f"cuda:{i}") for i, x in enumerate(columns)))
+    assert answer(found) == answer(expected)
 
 
 def test_length_cuts_the_rows():
@@ -86,6 +98,7 @@ def test_wholly_masked_rows_widen_the_interval():
 def test_equal_scores_and_a_token_that_is_ruled_out(tmp_path):
     equal = compare_scores(DRAWN, DRAWN, max_tv=0.01)
     assert (equal.tv, equal.low, equal.gate) == (0, 0, "passed")
+    assert "not a copy" in equal.notices[0]
     assert equal.high == pytest.approx(1 - 0.025 ** (1 / 400), rel=0.01)
 
     apart = compare_scores(DRAWN, [[-np.inf, *row[1:]] for row in OTHER], output=tmp_path)

@@ -20,12 +20,13 @@ from arcompare.pairing.plan import make_plan
 from arcompare.settings.schema import make_settings
 from arcompare.sides.checkpoint import CheckpointSide
 from arcompare.sides.endpoint import EndpointSide
+from arcompare.sides.file import FileSide
 from arcompare.sides.kinds import KINDS
 from arcompare.sides.oracle import OracleSide
 from arcompare.sides.protocol import Access
 from arcompare.sides.recording import RecordingSide
 from arcompare.sides.server import ServerSide
-from benchmarks import toy_chat
+from benchmarks import toy_chat, toy_files
 from tests import tiny, truth
 from tests.fake_server import FakeServer
 
@@ -70,12 +71,19 @@ def endpoint(folders, tmp_path, stack):
     return Example(running.side, toy_chat.local(ours), theirs.table[2], asked)
 
 
+def file(folders, tmp_path, stack):
+    rows = toy_files.rows(toy_files.OTHER, "a" * DRAWS, 2)
+    path = toy_files.write(tmp_path / "rows.jsonl", rows)
+    return Example(path, toy_files.local(), toy_files.OTHER.table[2], {})
+
+
 EXAMPLES = {
     CheckpointSide: checkpoint,
     OracleSide: oracle,
     RecordingSide: recording,
     ServerSide: server,
     EndpointSide: endpoint,
+    FileSide: file,
 }
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,9 +49,16 @@ class Brackets(NamedTuple):
 
 
 def distance_of_rows(
-    by_length: Iterable[Brackets], lengths: Sequence[int], rows: int, goal: Goal
+    by_length: Iterable[Brackets],
+    lengths: Sequence[int],
+    rows: int,
+    goal: Goal,
+    trusted_from: int = 0,
 ) -> Estimate:
-    """The curve's band holds at each length on its own, at δ. The half-life needs it at δ/2."""
+    """The curve's band holds at each length on its own, at δ. The half-life needs it at δ/2.
+
+    With fewer rows than `trusted_from`, the upper bound settles nothing.
+    """
     each = list(by_length)
     curve = Brackets.stack(each)
     (low, high), strict = curve.bounds(goal.delta), curve.bounds(goal.delta / 2)
@@ -65,23 +72,30 @@ def distance_of_rows(
         curve=every_length(lengths, means, low, high),
         half_life=half_life(every_length(lengths, means, *strict)),
     )
-    return with_ending(estimate, goal, *each[-1].foreseen(goal.delta))
+    return _with_ending(estimate, each[-1], goal, trusted_from)
 
 
-def with_ending(estimate: Estimate, goal: Goal, low: Floats, high: Floats) -> Estimate:
-    """If the rows were too few, say how many more would do. The bounds are the foreseen ones."""
-    if goal.decides(estimate.low, estimate.high):
-        return replace(estimate, limit="gate")
-    if goal.max_tv is not None:
-        enough, aim = goal.decides(low, high), "decide the gate"
-    elif estimate.converged:
-        return estimate
-    else:
-        enough, aim = high - low <= 2 * goal.epsilon, f"reach ±{goal.epsilon:g}"
+def _with_ending(estimate: Estimate, last: Brackets, goal: Goal, trusted_from: int) -> Estimate:
+    """If the rows were too few, say about how many more would do."""
+    rows, gated = estimate.sequences, goal.max_tv is not None
+
+    def settles(low: Any, high: Any, trusted: Any) -> Any:
+        high = np.where(trusted, high, np.inf)
+        return goal.decides(low, high) if gated else high - low <= 2 * goal.epsilon
+
+    estimate = replace(estimate, converged=estimate.converged and rows >= trusted_from)
+    if settles(estimate.low, estimate.high, rows >= trusted_from):
+        return replace(estimate, limit="gate" if gated else "rows")
+    if settles(estimate.low, estimate.high, True):
+        notice = more_rows(rows, trusted_from / rows, "test their scores enough")
+        return replace(estimate, limit="untested", notices=[notice])
+    enough = settles(*last.foreseen(goal.delta), rows * FORESEEN >= trusted_from)
     if not enough.any():
         return replace(estimate, limit="gap")
-    notice = more_rows(estimate.sequences, FORESEEN[enough.argmax()], aim)
-    return replace(estimate, limit="rows", notices=[*estimate.notices, notice])
+    aim = "decide the gate" if gated else f"reach ±{goal.epsilon:g}"
+    return replace(
+        estimate, limit="rows", notices=[more_rows(rows, FORESEEN[enough.argmax()], aim)]
+    )
 
 
 def more_rows(rows: int, times: float, aim: str) -> str:

@@ -1,0 +1,188 @@
+"""A file of outputs against a local model: by its scores, by greedy agreement, or by its text.
+
+Each row is read as an endpoint's reply is. Only the bounds differ, since the rows are a fixed set.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from arcompare.errors import InputError
+from arcompare.estimators.confidence.interval import Ranges
+from arcompare.estimators.curve import ByLength, measured_lengths
+from arcompare.estimators.draws import Sequences
+from arcompare.estimators.judge import greedy, sampled
+from arcompare.estimators.judge.fitting import Judge
+from arcompare.estimators.judge.pair import EndpointPair
+from arcompare.estimators.protocols import Estimate, Goal, Judged, ScoreTest, Session, Task
+from arcompare.estimators.ratio import audited, one_sided, score_bets
+from arcompare.estimators.rows import checks
+from arcompare.estimators.rows.bounds import Counts, lower_bound
+from arcompare.estimators.rows.distance import FORESEEN, Brackets, distance_of_rows, more_rows
+from arcompare.estimators.rows.looks import by_looks
+from arcompare.estimators.rows.scored import Scores
+from arcompare.oracles.file_rows import FileRows
+from arcompare.oracles.one_sided import STOPPED
+from arcompare.oracles.pair import Pair
+from arcompare.oracles.roles import SIDES
+from arcompare.oracles.walk import Flags, Floats
+
+MOST_JUDGED = 2000  # rows, unless max_sequences is set
+RATIO_ALARM = 5e-6  # at each look, of which no file has ten
+
+
+def file_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
+    assert isinstance(pair, EndpointPair)
+    file = _file(pair)
+    if pair.by_text and not pair.greedy and pair.most_texts != goal.max_sequences:
+        goal = replace(goal, max_sequences=MOST_JUDGED)  # the user set none
+    run = partial(by_looks, rows=len(file), goal=goal, session=session)
+    if not pair.by_text:
+        trust = audited.Trust(pair)
+        look = partial(_by_scores, pair, trust.audit, file.rows.has_lists)
+        return run(Task("rows", audited.Tested, audited.draw, pair.length), look, guards=[trust])
+    if pair.greedy:
+        estimate = run(_matching(pair), partial(_by_agreement, pair))
+    else:
+        stage, cost = f"judged rows {pair.suspects_digest}", (sampled.SAMPLES + 1) * pair.length
+        estimate = run(Task(stage, sampled.Trials, sampled.draw, cost), partial(_by_judge, pair))
+        estimate = replace(estimate, tv=estimate.low)
+    return replace(estimate, judged=estimate.judged or Judged(pair.greedy, pair.in_bytes))
+
+
+def group_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
+    """On some of the prompts, once `file_distance` has tested the scores.
+
+    What is left of the budget depends on the rows, so it must not set the sizes of the looks.
+    """
+    assert isinstance(pair, EndpointPair)
+    file = _file(pair)
+    run = partial(by_looks, rows=len(file), goal=goal, session=session, sized_by_budget=False)
+    if pair.by_text:
+        return run(_matching(pair), partial(_distance, pair))
+    task = Task("rows", one_sided.OneSidedDraws, one_sided.draw, pair.length)
+    return run(task, partial(_distance, pair, columns=None if file.rows.has_lists else 1))
+
+
+def _file(pair: Pair) -> FileRows:
+    file = one_sided.source(pair)
+    assert isinstance(file, FileRows)
+    return file
+
+
+def _matching(pair: EndpointPair) -> Task[greedy.Matched]:
+    make = partial(_matched, greedy.Matcher(len(pair.suspects)))
+    return Task(f"greedy rows {pair.suspects_digest}", greedy.Matched, make, pair.length)
+
+
+def _matched(
+    matcher: greedy.Matcher, pair: Pair, numbers: range, rngs: Sequence[Generator]
+) -> greedy.Matched:
+    """Restricting a pair to some prompts changes its oracles, and leaves its `endpoint` whole."""
+    assert isinstance(pair, EndpointPair)
+    return matcher(replace(pair, endpoint=_file(pair)), numbers, rngs)
+
+
+def _distance(
+    pair: Pair, draws: ByLength, goal: Goal, columns: int | None = None, trusted_from: int = 0
+) -> Estimate:
+    ranges = Ranges(draws.ranges.least[:columns], draws.ranges.most[:columns])
+    lengths = measured_lengths(pair.length)
+    by_length = (
+        Brackets.of(lower[:, :columns], upper[:, :columns], ranges)
+        for lower, upper in draws.by_length(lengths)
+    )
+    return distance_of_rows(by_length, lengths, len(draws.prompt), goal, trusted_from)
+
+
+def _by_scores(
+    pair: EndpointPair, audit: score_bets.Audit, has_lists: bool, draws: audited.Tested, goal: Goal
+) -> Estimate:
+    """Without lists of likely tokens there are no control variates, and no figures by token."""
+    known = np.isnan(draws.log_p + draws.log_q).sum(1) == 0
+    _test_ratios(draws, known, 1 - pair.local_side)
+    estimate = _distance(pair, draws, goal, None if has_lists else 1, score_bets.ENOUGH)
+    # A hidden stop token has a score only where there is just one.
+    named = np.where(draws.tokens == STOPPED, min(pair.stop, default=0), draws.tokens)
+    draws = replace(draws, tokens=named)
+    bare = Sequences(draws.prompt, draws.side, draws.tokens, draws.log_p, draws.log_q)
+    what = "were cut short, failed, or hold a token or a score that is not known"
+    return replace(
+        estimate,
+        notices=[*_unknown(~known, what), *estimate.notices],
+        tested=ScoreTest(len(draws), len(draws) >= score_bets.ENOUGH, audit.could_escape()),
+        values=draws.values(),
+        samples=(draws if has_lists else bare)[known],
+        lumped=True,
+    )
+
+
+def _test_ratios(draws: audited.Tested, known: Flags, side: int) -> None:
+    counted = draws.drawn & known[:, None]
+    own, local = (draws.log_q, draws.log_p) if side else (draws.log_p, draws.log_q)
+    scores = Scores(own[counted], local[counted], counted.sum(1))
+    if checks.ratios_are_too_large(scores, RATIO_ALARM):
+        cause = (
+            "they are shifted by one token"
+            if checks.likely_shift(scores)
+            else "they may come before its temperature or truncation, or be another model's"
+        )
+        raise InputError(
+            f"the {SIDES[side]}'s tokens were not drawn as its scores say: {cause}; mend that or "
+            f"set {SIDES[side]}.access=text, and use a new output"
+        )
+
+
+def _by_agreement(pair: EndpointPair, draws: greedy.Matched, goal: Goal) -> Estimate:
+    estimate = _distance(pair, draws, goal)
+    return replace(
+        estimate,
+        judged=greedy.findings(draws, pair),
+        notices=[*_unknown(draws.gaps() > 0, "were cut short or failed"), *estimate.notices],
+        values=draws.values(),
+    )
+
+
+def _by_judge(pair: EndpointPair, draws: sampled.Trials, goal: Goal) -> Estimate:
+    """A judge that is fitted on one half bounds the other, both ways round."""
+    halves = range(len(draws) // 2), range(len(draws) // 2, len(draws))
+    gaps = []
+    for fitted_on, bounded in (halves, halves[::-1]):
+        judge = Judge(pair.alphabet_size, len(pair.suspects))
+        for row in fitted_on:
+            judge.learn(draws.readings(row))
+        gaps.append(np.array([judge.gap(draws.readings(row)) for row in bounded]))
+    for row in bounded:  # only to say what the rows look like
+        judge.learn(draws.readings(row))
+    counts = _as_columns(gaps)
+    low = float(lower_bound(counts, goal.delta))
+    estimate = Estimate(
+        *(low, low, 1.0, low >= 1 - goal.epsilon),
+        limit="rows",
+        notices=_unknown(~draws.known[:, 0], "were cut short or failed"),
+        judged=sampled.findings(judge, pair.suspects, pair.in_bytes, found=low > 0),
+    )
+    if goal.decides(low, 1.0):
+        return replace(estimate, limit="gate")
+    if (
+        low
+        and (enough := goal.decides(lower_bound(counts.repeated(FORESEEN), goal.delta), 1)).any()
+    ):
+        more = more_rows(len(draws), FORESEEN[enough.argmax()], "decide the gate")
+        return replace(estimate, notices=[*estimate.notices, more])
+    return estimate
+
+
+def _as_columns(halves: Sequence[Floats]) -> Counts:
+    """Each half then starts with half of the wealth."""
+    at_points = [Counts.of(gaps[:, None], [-1]).at_points for gaps in halves]
+    return Counts(np.vstack(at_points), np.full(len(halves), -1.0))
+
+
+def _unknown(rows: Flags, what: str) -> list[str]:
+    return [f"{rows.sum():,} of {len(rows):,} rows {what}; they widen the interval"] * bool(
+        rows.any()
+    )
