@@ -31,9 +31,7 @@ def groups(result: Answer) -> Section:
 
     gate = "gate" if result.max_group_tv else ""
     header = "group", "distance", "interval", "half-life", "prompts", "sequences", gate
-    caveat = (
-        f"The distances all hold together, {wording._confidence(result)}; so do the half-lives."
-    )
+    caveat = f"The distances all hold together, {wording.confidence(result)}; so do the half-lives."
     if any(group["sequences"] == 0 for group in result.groups):
         caveat += " A group with no sequences is not known."
     ranked = sorted(result.groups, key=lambda group: -group["tv"])
@@ -43,7 +41,7 @@ def groups(result: Answer) -> Section:
 def worst_caveat(result: Answer) -> str:
     return (
         "These intervals are from fresh draws, and all hold together, "
-        f"{wording._confidence(result)}. "
+        f"{wording.confidence(result)}. "
         "Nothing is promised of the prompts that are not shown: the search can miss a worse one. "
         "Each output is the one drawn that the other side was least likely to give."
     )
@@ -67,7 +65,7 @@ def layers(result: Answer) -> Section:
     ]
     caveat = (
         "Each is the reference with that one part of the candidate. The intervals all hold "
-        f"together, {wording._confidence(result)}. The parts need not add up to the whole."
+        f"together, {wording.confidence(result)}. The parts need not add up to the whole."
     )
     if more := len(differing[SHOWN_LAYERS:]):
         caveat += f" result.json has {more} more."
@@ -84,7 +82,7 @@ def keep_sentence(result: Answer, keep: Keep) -> str:
         f"To pass max_tv={result.max_tv:g}, take these from the reference: "
         f"{', '.join(keep['names'])}. That holds {in_units(keep['bytes'])} in place of "
         f"{in_units(keep['in_place_of_bytes'])}. On fresh draws the model so made is at {value} "
-        f"({bounds} {wording._confidence(result)})."
+        f"({bounds} {wording.confidence(result)})."
     )
 
 

@@ -81,9 +81,6 @@ def confidence(result: Answer) -> str:
     return f"at {100 * (1 - result.delta):.10g}% confidence"
 
 
-_confidence = confidence
-
-
 def meaning(result: Answer) -> str:
     if result.lower_only:
         return judged.lower_bound_meaning(result)
