@@ -1,6 +1,8 @@
-"""Every causal LM family of the installed transformers, shrunk, against plain uncached passes.
+"""Every family of the installed transformers, shrunk, against plain uncached passes.
 
 python -m benchmarks.families [family ...]    # exits 1 if one is wrong or crashes
+
+One that takes inputs is named as text:t5, audio:whisper or image:llava, and "inputs" is all those.
 """
 
 import multiprocessing
@@ -22,6 +24,7 @@ from transformers.utils import logging
 from arcompare import InputError, compare
 from arcompare.errors import first_line
 from arcompare.oracles.lm.causal import CausalLM
+from benchmarks import input_families
 from benchmarks.common import print_machine, print_table
 from benchmarks.shrinking import WIDTH, WINDOW, plain, shrunk_pair
 from tests import tiny
@@ -30,7 +33,11 @@ LENGTH, STEPS = 2, 6
 TOLERANCE = 1e-3  # in a log-probability; a tenth of that in the distance
 CPU_SECONDS, WALL_SECONDS, MOST_BYTES = 60, 600, 4 * 2**30  # for one family
 CUT_SHORT = "it ran out of time or memory"
-PRELOADED = ["benchmarks.shrinking", "arcompare.runs.comparison", "arcompare.pairing.in_tokens"]
+PRELOADED = [
+    "benchmarks.input_families",
+    "arcompare.runs.comparison",
+    "arcompare.pairing.in_tokens",
+]
 
 Verdict = tuple[str, str]
 """With what lies behind it."""
@@ -71,10 +78,15 @@ def errors(models: tuple[Any, Any], oracle: CausalLM) -> Iterator[tuple[str, flo
     yield "whole sequences", np.abs(whole - wanted).max() / TOLERANCE
 
 
-def judge(models: tuple[Any, Any], family: str) -> Verdict:
+def judge(models: Any, family: str) -> Verdict:
+    oracle: Any
     try:
-        oracle = CausalLM(models[0], family)
-        for use, error in errors(models, oracle):
+        if isinstance(models, input_families.Case):
+            oracle = input_families.oracle_of(models, family)
+            found = ((use, x / TOLERANCE) for use, x in input_families.errors(models, oracle))
+        else:
+            found = errors(models, oracle := CausalLM(models[0], family))
+        for use, error in found:
             if not error <= 1:
                 return "wrong", f"{use}, by {error:.3g} times the tolerance ({oracle.path})"
     except InputError as refusal:
@@ -95,7 +107,13 @@ def try_family(family: str, verdicts: Connection) -> None:
     getLogger("arcompare").disabled = True
     verdicts.send(("would not shrink", CUT_SHORT))
     try:
-        models = shrunk_pair(family, PROMPTS[-1])
+        with_inputs = ":" in family
+        models = (
+            input_families.shrunk_case(family) if with_inputs else shrunk_pair(family, PROMPTS[-1])
+        )
+    except InputError as refusal:
+        verdicts.send(("refused", str(refusal)))
+        return
     except Exception as failure:
         verdicts.send(("would not shrink", first_line(failure)))
         return
@@ -133,4 +151,9 @@ def main(families: list[str]) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or list(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)))
+    named = sys.argv[1:] or [*MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, "inputs"]
+    sys.exit(
+        main(
+            [x for name in named for x in (input_families.FAMILIES if name == "inputs" else [name])]
+        )
+    )

@@ -79,15 +79,17 @@ OWN: dict[str, dict[str, Any]] = {
 }
 
 
-def shrink(config: PreTrainedConfig, repair: dict[str, Any], derive: bool) -> PreTrainedConfig:
+def shrink(
+    config: PreTrainedConfig, repair: dict[str, Any], derive: bool, more: dict[str, Any]
+) -> PreTrainedConfig:
     """`derive` lets the config work out its lists by layer again; otherwise they are cut short."""
-    settings, wanted = config.to_dict(), SMALL | IDS | EARLY_ATTENTION | {"is_decoder": True}
+    settings, wanted = config.to_dict(), SMALL | IDS | EARLY_ATTENTION | {"is_decoder": True} | more
     depth = getattr(config, "num_hidden_layers", None)
     for name, value in settings.items():
         if name in repair:
             settings[name] = repair[name]
         elif isinstance(inner := vars(config).get(name), PreTrainedConfig):
-            settings[name] = shrink(inner, repair, derive).to_dict()
+            settings[name] = shrink(inner, repair, derive, more).to_dict()
         elif name in wanted and (value is not None or name in EARLY_ATTENTION):
             settings[name] = wanted[name]
         elif isinstance(value, list) and len(value) == depth:
@@ -98,9 +100,9 @@ def shrink(config: PreTrainedConfig, repair: dict[str, Any], derive: bool) -> Pr
     return type(config)(**{k: v for k, v in settings.items() if k not in dropped})
 
 
-def build(config: PreTrainedConfig, seed: int) -> Any:
+def build(config: PreTrainedConfig, seed: int, auto: Any = AutoModelForCausalLM) -> Any:
     torch.manual_seed(seed)
-    model = AutoModelForCausalLM.from_config(config, dtype=torch.float32).eval()
+    model = auto.from_config(config, dtype=torch.float32).eval()
     with torch.no_grad():  # large enough weights that a wrong position changes the answer
         for weight in model.parameters():
             if weight.ndim > 1:
@@ -108,18 +110,24 @@ def build(config: PreTrainedConfig, seed: int) -> Any:
     return model
 
 
+def own(family: str) -> dict[str, Any]:
+    return next((settings for start, settings in OWN.items() if family.startswith(start)), {})
+
+
+def require_small(outline: Any) -> None:
+    numbers = sum(x.numel() for x in (*outline.parameters(), *outline.buffers()))
+    if numbers > MOST_NUMBERS:
+        raise ValueError(f"it still has {numbers:,} weights")
+
+
 def shrunk_pair(family: str, prompt: tuple[int, ...]) -> tuple[Any, Any]:
     """Raises the first failure if no attempt gives a small model that runs."""
     failures = []
-    own = next((settings for start, settings in OWN.items() if family.startswith(start)), {})
     for repair, derive in product(REPAIRS, (False, True)):
         try:
-            config = shrink(CONFIG_MAPPING[family](), repair | own, derive)
+            config = shrink(CONFIG_MAPPING[family](), repair | own(family), derive, {})
             with torch.device("meta"):
-                outline = AutoModelForCausalLM.from_config(config)
-            numbers = sum(x.numel() for x in (*outline.parameters(), *outline.buffers()))
-            if numbers > MOST_NUMBERS:
-                raise ValueError(f"it still has {numbers:,} weights")
+                require_small(AutoModelForCausalLM.from_config(config))
             first = build(config, 0)
             log_probs = plain(first, prompt)
             if log_probs.shape != (WIDTH,):  # the exact walk would take hours

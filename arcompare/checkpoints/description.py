@@ -16,6 +16,8 @@ from arcompare.checkpoints.finding.sources import Source, blaming, find_source
 from arcompare.checkpoints.finding.unread import unread_notice
 from arcompare.checkpoints.finding.weight_files import adapter_files, model_files
 from arcompare.checkpoints.gguf.files import shard_names
+from arcompare.checkpoints.inputs import kinds
+from arcompare.checkpoints.inputs.processors import load_processor, split_processor
 from arcompare.checkpoints.library_warnings import noting_changes
 from arcompare.checkpoints.tokenizers.loading import has_tokenizer, load_tokenizer
 from arcompare.checkpoints.weights.heads import scoring_head
@@ -32,9 +34,20 @@ class Checkpoint:
     stop: frozenset[int]  # from the tokenizer and the configs, in this model's own ids
     start: int | None
     notices: tuple[str, ...] = ()
-    generation_stop: frozenset[int] = frozenset()  # those of `stop` at which generate() would end
     grown_to: int = 0  # the size of the adapters' tokenizer, if it outgrew the base
     generation: Any = None  # the GenerationConfig that generate() would use, if there is a model
+    takes: frozenset[str] = kinds.TEXT  # of "text", "audio" and "image"
+    has_encoder: bool = False
+    processors: tuple[Any, ...] = ()  # the one that was given, or the places where one may be
+    trusts_code: bool = False
+    gets_pictures: bool = False  # in this run, so its vision tower must be loaded
+
+    def processor(self, name: str) -> Any:
+        with blaming(f"{name}.tokenizer"):
+            return load_processor(self.processors, self.takes, self.trusts_code)
+
+    def require_usual_decoding(self, name: str) -> None:
+        kinds.require_usual_decoding(self.config, _loaded(self.weights), name)
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -68,7 +81,9 @@ class Checkpoint:
         # Past this, LongRoPE changes the meaning of every earlier position, cached or not.
         if rope.get("rope_type") == "longrope" and "original_max_position_embeddings" in rope:
             return int(rope["original_max_position_embeddings"])
-        names = ("max_position_embeddings", "max_seq_len")
+        names = ["max_position_embeddings", "max_seq_len"]
+        if self.has_encoder:
+            names[:0] = "max_target_positions", "max_decoder_position_embeddings"
         return next((n for name in names if (n := getattr(config, name, 0) or 0) > 0), None)
 
 
@@ -77,6 +92,8 @@ def inspect_checkpoint(
 ) -> Checkpoint:
     """`tokenizers` holds those that have been loaded, which can take seconds each."""
     notices: list[str] = []
+    given, processor = split_processor(side.tokenizer)
+    side = replace(side, tokenizer=given)
     weights, adapters = side.path, given_adapters(side, name)
     with blaming(f"{name}.path"), noting_changes(f"the {name}", notices):
         if isinstance(weights, str):
@@ -91,11 +108,12 @@ def inspect_checkpoint(
         places = [*reversed(adapters), *homes]
         tokenizer = load_tokenizer(side, name, places, config, notices, tokenizers)
         grown_to = _grown_to(tokenizer, side, name, homes, config) if adapters else 0
+        if isinstance(given, str):
+            places = [find_source(given, f"{name}.tokenizer"), *places]
 
     configs = [generation, config, config and config.get_text_config()]
     stop = _token_ids([tokenizer, *configs], "eos_token_id")
     starts = _token_ids([tokenizer, *configs], "bos_token_id") or stop
-    ends = (_token_ids([holder], "eos_token_id") for holder in [*configs, tokenizer])
     return Checkpoint(
         weights,
         adapters,
@@ -104,10 +122,17 @@ def inspect_checkpoint(
         stop=frozenset(stop),
         start=next(iter(starts), None),
         notices=(*notices,),
-        generation_stop=frozenset(next(filter(None, ends), ())),
         grown_to=grown_to,
         generation=generation or derived,
+        takes=kinds.kinds_taken(config, _loaded(weights)) if config else kinds.TEXT,
+        has_encoder=kinds.has_encoder(config),
+        processors=(*places,) if processor is None else (processor,),
+        trusts_code=bool(side.trust_remote_code),
     )
+
+
+def _loaded(weights: Any) -> Any:
+    return None if isinstance(weights, Source) else innermost(weights)
 
 
 def _unread(weights: Any, adapters: Sequence[Source], config: Any, name: str) -> Iterator[str]:
@@ -128,8 +153,11 @@ def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) ->
     if not isinstance(weights, Source):
         if head := scoring_head([type(innermost(weights)).__name__]):
             raise InputError(f"the {name} is {head}; give a causal LM")
-        if _has_encoder(weights):
-            raise InputError(f"the {name} is an encoder-decoder model, not a causal LM")
+        if _hides_encoder(weights):
+            raise InputError(
+                f"the {name} takes decoder_input_ids, but its config does not say that it is an "
+                "encoder-decoder model"
+            )
         return weights.config, getattr(weights, "generation_config", None)
     if weights.gguf_file:
         return gguf.read_configs(weights, name, notices)
@@ -139,10 +167,10 @@ def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) ->
     return config, GenerationConfig.from_pretrained(weights.place, **weights.options)
 
 
-def _has_encoder(model: Any) -> bool:
+def _hides_encoder(model: Any) -> bool:
     """Given only `input_ids`, some of these make up their decoder's input and run all the same."""
     takes = inspect.signature(type(innermost(model)).forward).parameters
-    return "decoder_input_ids" in takes or getattr(model.config, "is_encoder_decoder", False)
+    return "decoder_input_ids" in takes and not kinds.has_encoder(model.config)
 
 
 def _derived_generation(weights: Any, config: Any) -> Any:
@@ -163,12 +191,9 @@ def _config(source: Source, side: SideSettings, name: str) -> Any:
                 f"{source} (a GGUF repository needs {name}.gguf_file)"
             )
         raise InputError(f"{name}.path: {source} holds no model: it has no config.json")
-    config = AutoConfig.from_pretrained(
+    return AutoConfig.from_pretrained(
         source.place, trust_remote_code=side.trust_remote_code, **source.options
     )
-    if getattr(config, "is_encoder_decoder", False):
-        raise InputError(f"{name}.path is an encoder-decoder model, not a causal LM")
-    return config
 
 
 def _homes(weights: Any) -> list[Source]:

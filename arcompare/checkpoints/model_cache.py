@@ -1,6 +1,7 @@
 """The models in memory: each distinct checkpoint is loaded once, and only if all will fit."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -24,9 +25,10 @@ from arcompare.checkpoints.memory.remedies import refusal
 from arcompare.checkpoints.pretrained import load_pretrained
 from arcompare.checkpoints.repeatable import built_by_other_code, repeatably
 from arcompare.checkpoints.weights.placement import Placement
-from arcompare.checkpoints.weights.spread import SpreadLM
+from arcompare.checkpoints.weights.spread import Spread, SpreadLM
 from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import LanguageModel
 from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.traits import drops_soft_cap
 from arcompare.settings.schema import Settings, SideSettings
@@ -50,10 +52,10 @@ class ModelCache:
         """`pack` allows a second, faster copy of the weights on a CPU."""
         self.pack = pack
         self.bases: dict[Hashable, Base] = {}
-        self.oracles: dict[tuple[Hashable, tuple[Source, ...]], CausalLM] = {}
+        self.oracles: dict[tuple[Hashable, tuple[Source, ...]], LanguageModel] = {}
         self.packed: PackedWeights = WeakValueDictionary()
 
-    def take(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[CausalLM]:
+    def take(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[LanguageModel]:
         """These models, and no others from now on. `recordable` allows a recording as advice."""
         wanted = {name: (_unadapted(name, wanted), side) for name, (_, side) in wanted.items()}
         self._keep_only(wanted)
@@ -116,17 +118,18 @@ class ModelCache:
             adapter_held=(key, checkpoint.adapters) in self.oracles,
         )
 
-    def _oracle(self, checkpoint: Checkpoint, side: SideSettings, model: Model) -> CausalLM:
+    def _oracle(self, checkpoint: Checkpoint, side: SideSettings, model: Model) -> LanguageModel:
         if (key := (model.base, checkpoint.adapters)) in self.oracles:
             return self.oracles[key]
         if model.base not in self.bases:
             with step(f"loading the {model.name}"):
                 self.bases[model.base] = _load_base(checkpoint, side, model.name, model.placement)
         with step(f"checking the {model.name}"):
-            oracle = _adapted_oracle(self.bases[model.base], checkpoint, model.name, self)
-            for (base, _), earlier in self.oracles.items():
-                if base == model.base:
-                    earlier.require_unchanged()
+            earlier = [x for (base, _), x in self.oracles.items() if base == model.base]
+            with ExitStack() as checks:
+                for other in earlier:
+                    checks.enter_context(other.staying_unchanged())
+                oracle = _adapted_oracle(self.bases[model.base], checkpoint, model.name, self)
         self.oracles[key] = oracle
         return oracle
 
@@ -153,7 +156,7 @@ def _unadapted(name: str, wanted: Wanted) -> Checkpoint:
 def _base_key(checkpoint: Checkpoint, side: SideSettings) -> Hashable:
     weights = checkpoint.weights
     which = weights if isinstance(weights, Source) else id(weights)
-    return which, side.dtype, side.device, side.device_map
+    return which, side.dtype, side.device, side.device_map, checkpoint.gets_pictures
 
 
 def _load_base(checkpoint: Checkpoint, side: SideSettings, name: str, placement: Placement) -> Base:
@@ -161,9 +164,8 @@ def _load_base(checkpoint: Checkpoint, side: SideSettings, name: str, placement:
     notices: list[str] = []
 
     def load(notices: list[str]) -> Any:
-        return load_pretrained(
-            checkpoint.weights, checkpoint.config, side, name, notices, placement
-        )
+        source, config, pictures = checkpoint.weights, checkpoint.config, checkpoint.gets_pictures
+        return load_pretrained(source, config, side, name, notices, placement, pictures)
 
     if isinstance(model, Source):
         with blaming(f"{name}.path"), noting_changes(f"the {name}", notices):
@@ -175,13 +177,20 @@ def _load_base(checkpoint: Checkpoint, side: SideSettings, name: str, placement:
     return Base(model, placement, notices)
 
 
-def _adapted_oracle(base: Base, checkpoint: Checkpoint, name: str, cache: ModelCache) -> CausalLM:
+def _adapted_oracle(
+    base: Base, checkpoint: Checkpoint, name: str, cache: ModelCache
+) -> LanguageModel:
     model, notices = base.model, [*base.notices]
     if checkpoint.adapters:
         with blaming(f"{name}.adapter"), noting_changes(f"{name}.adapter", notices):
             model = with_adapters(model, checkpoint.adapters, name, notices, checkpoint.grown_to)
-    kind = SpreadLM if base.placement.strategy else CausalLM
-    with blaming(f"{name}.path"):  # its first passes run here
-        oracle = kind(model, f"the {name}", cache.packed, cache.pack)
+    spread = base.placement.strategy
+    with blaming(f"{name}.path"):  # a causal LM's first passes run here
+        if checkpoint.has_encoder:
+            oracle = (Spread if spread else LanguageModel)(model, f"the {name}")
+        else:
+            oracle = (SpreadLM if spread else CausalLM)(
+                model, f"the {name}", cache.packed, cache.pack
+            )
     oracle.notices += notices
     return oracle

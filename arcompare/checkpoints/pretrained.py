@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import transformers
 
 from arcompare.checkpoints import gguf
 from arcompare.checkpoints.finding import mlx
@@ -19,6 +18,7 @@ from arcompare.checkpoints.finding.weight_files import (
     read_weights,
     weight_names,
 )
+from arcompare.checkpoints.inputs.kinds import auto_class, has_encoder
 from arcompare.checkpoints.weights.accounting import (
     idle_weights,
     require_all_placed,
@@ -31,8 +31,6 @@ from arcompare.checkpoints.weights.wrappers import WRAPPER_NAMES, without, wrapp
 from arcompare.errors import InputError
 from arcompare.settings.schema import SideSettings
 
-# The first that knows the architecture loads it. The later ones are then given text alone.
-AUTO_CLASSES = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
 OF_WEIGHTS = (
     *(".safetensors", ".bin", ".pt", ".pth", ".ckpt", ".distcp", ".pkl", ".npz"),
     *(".gguf", ".onnx", ".h5", ".msgpack", ".ot", ".tflite", ".nemo", ".engine"),
@@ -46,6 +44,7 @@ def load_pretrained(
     name: str,
     notices: list[str],
     placement: Placement,
+    pictures: bool = False,
 ) -> Any:
     key = f"{name}.path"
     if source.gguf_file:
@@ -55,13 +54,15 @@ def load_pretrained(
         mlx.refuse_packed(source, config, files, key)
         if not files:
             _require_no_other_files(source, config, key)
-        model, report = _from_files(source, files, config, side, placement)
+        model, report = _from_files(source, files, config, side, placement, pictures)
         if prefix := unknown_prefix(model, report, key):
             del model
-            model, report = _from_files(source, files, config, side, placement, prefix)
+            model, report = _from_files(source, files, config, side, placement, pictures, prefix)
         if mlx.wrote(files):
             key += ", which MLX wrote,"
             notices.append(f"{key} is run by transformers; MLX may lay out or round it otherwise")
+    if has_encoder(config):  # a decoder never reads the pooled output, and TrOCR has none
+        report["missing_keys"] = [x for x in report["missing_keys"] if "encoder.pooler." not in x]
     head = scoring_head(getattr(config, "architectures", None) or (), report["unexpected_keys"])
     if head and report["missing_keys"]:
         raise InputError(f"{key} is {head}, with no output layer for tokens; give a causal LM")
@@ -74,10 +75,10 @@ def load_pretrained(
     return model
 
 
-def skeleton(config: Any, side: SideSettings) -> Any:
+def skeleton(config: Any, side: SideSettings, pictures: bool = False) -> Any:
     """The model without values."""
     with torch.device("meta"):
-        return _auto_class(config).from_config(
+        return auto_class(config, pictures).from_config(
             copy.deepcopy(config), trust_remote_code=side.trust_remote_code
         )
 
@@ -88,6 +89,7 @@ def _from_files(
     config: Any,
     side: SideSettings,
     placement: Placement,
+    pictures: bool,
     prefix: str = "",
 ) -> Any:
     """The model, and transformers' report of missing, unexpected and misshapen weights."""
@@ -95,8 +97,8 @@ def _from_files(
     options["ignore_mismatched_sizes"] = True  # or it raises without naming them
     if not (prefix or placement.compact or _needs_direct_reading(source, files, side)):
         options |= {"trust_remote_code": side.trust_remote_code, **source.options}
-        return _auto_class(config).from_pretrained(source.place, **options)
-    empty = skeleton(config, side)
+        return auto_class(config, pictures).from_pretrained(source.place, **options)
+    empty = skeleton(config, side, pictures)
     wrappers, saved = wrapper_names(empty), read_weights(files, side.trust_pickle)
     weights = {
         key if (plain := without(wrappers, key.removeprefix(prefix))) in saved else plain: weight
@@ -117,15 +119,6 @@ def _needs_direct_reading(source: Source, files: list[Path], side: SideSettings)
     if source.has(ADAPTER_CONFIG):
         return True  # it would apply that adapter unasked
     return any(without(WRAPPER_NAMES, key) != key for key in weight_names(files))
-
-
-def _auto_class(config: Any) -> Any:
-    own_code = getattr(config, "auto_map", None) or {}
-    for name in AUTO_CLASSES:
-        auto = getattr(transformers, name, None)
-        if auto and (name in own_code or type(config) in auto._model_mapping):
-            return auto
-    return transformers.AutoModelForCausalLM  # which says what is wrong
 
 
 def _require_no_other_files(source: Source, config: Any, key: str) -> None:

@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from arcompare.execution.journal import read_records
 from arcompare.oracles.listing import blank_samples
 from arcompare.oracles.one_sided import Recorded, Samples
 from arcompare.oracles.walk import PAD, Ids
+from arcompare.prompts.media import KEPT
 from arcompare.prompts.windows import Window, padded
 from arcompare.system.files import FORMAT, check_format, replace_file
 
@@ -27,6 +28,7 @@ MANIFEST, PROMPTS, TEXTS, TOKENIZER = (
     "texts.safetensors",
     "tokenizer",
 )
+TARGETS = "targets.json"
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,13 @@ class Recording:
     def prompts(self) -> list[dict[str, Any]]:
         """Each as it was given, under `prompt`, and as the model saw it, under `ids`."""
         return json.loads((self.path / PROMPTS).read_bytes())
+
+    def targets(self) -> list[Any]:
+        """The held-out records of a model with inputs, which another must read for itself."""
+        if TARGETS not in self.manifest.files:
+            return []
+        records = json.loads((self.path / TARGETS).read_bytes())
+        return _with_paths(records, lambda path, _: str(self.path.absolute() / path))
 
     def oracle(self) -> Recorded:
         manifest = self.manifest
@@ -117,8 +126,14 @@ def open_recording(path: Path) -> Recording:
 
 
 def write_prompts(path: Path, plain: Sequence[Any], ids: Sequence[Ids]) -> None:
+    plain = _with_paths(list(plain), partial(_kept, path))
     entries = [{"prompt": prompt, "ids": own} for prompt, own in zip(plain, ids, strict=True)]
     replace_file(path / PROMPTS, json.dumps(entries, default=str) + "\n")
+
+
+def write_targets(path: Path, plain: list[Any]) -> None:
+    records = _with_paths(plain, partial(_kept, path))
+    replace_file(path / TARGETS, json.dumps(records, default=str) + "\n")
 
 
 def write_tokenizer(path: Path, tokenizer: Any) -> None:
@@ -142,6 +157,7 @@ def seal(path: Path, with_texts: bool, **described: Any) -> None:
     """Write the manifest, for the files and the whole batches that the folder now holds."""
     stages, end = read_records((path / JOURNAL).read_bytes())
     names = [JOURNAL, PROMPTS, *[TEXTS] * with_texts, *_tokenizer_files(path)]
+    names += [TARGETS] * (with_texts and (path / TARGETS).exists())
     manifest = Manifest(
         sequences=sum(len(batch["prompt"]) for batch in stages["samples"]),
         journal_bytes=end,
@@ -156,6 +172,26 @@ def seal(path: Path, with_texts: bool, **described: Any) -> None:
 
 def digest_of(record: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
+
+
+def _with_paths(plain: Any, moved: Callable[[str, str], str]) -> Any:
+    """Records whose sounds and pictures lie where `moved` says, given their path and digest."""
+    if isinstance(plain, list):
+        return [_with_paths(item, moved) for item in plain]
+    if not isinstance(plain, dict):
+        return plain
+    if plain.keys() >= {"path", "name", "sha256"}:
+        return plain | {"path": moved(plain["path"], plain["sha256"])}
+    return {key: x if key == "tools" else _with_paths(x, moved) for key, x in plain.items()}
+
+
+def _kept(folder: Path, path: str, digest: str) -> str:
+    """A copy within the recording, which can then be moved."""
+    name = f"{KEPT}/{digest[:32]}{Path(path).suffix}"
+    if not (folder / name).is_file():
+        (folder / KEPT).mkdir(exist_ok=True)
+        replace_file(folder / name, Path(path).read_bytes())
+    return name
 
 
 def _read_manifest(file: Path) -> Manifest:

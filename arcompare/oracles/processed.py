@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from arcompare.oracles.inputs import Input, input_of, without_input
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Decoder, Piece
 from arcompare.oracles.walk import OUTPUT, Cursor, Ids, Ints, not_a_distribution
@@ -37,7 +38,7 @@ class Processed(Decoder):
         sampling = {} if self.greedy else vars(policy) | {"do_sample": True}
         self.settings = {**processors, **sampling, "eos_token_id": sorted(stop) or None}
         self.reads_prompt = any(key.startswith("encoder_") for key in processors)
-        self.by_prompt_length: dict[int, Any] = {}
+        self.by_prompt_length: dict[tuple[int, bool], Any] = {}
 
     def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Cursor:
         return _Cursor(
@@ -60,11 +61,15 @@ class Processed(Decoder):
         """The processors take rows of one length, after prompts of one length."""
         alike, scores = defaultdict(list), torch.empty_like(logits)
         for row, prefix in enumerate(prefixes):
-            alike[prefix.index(OUTPUT), len(prefix)].append(row)
-        for (prompt, _), rows in alike.items():
-            ids = torch.tensor([_unmarked(prefixes[i]) for i in rows], dtype=torch.long)
-            ids = ids.to(logits.device)
-            scores[rows] = self._processors(ids[:, :prompt])(ids, logits[rows])
+            given = input_of(prefix) if self.reads_prompt else None
+            alike[given, without_input(prefix).index(OUTPUT), len(without_input(prefix))].append(
+                row
+            )
+        for (_, prompt, _), rows in alike.items():
+            own = [without_input(_unmarked(prefixes[i])) for i in rows]
+            ids = torch.tensor(own, dtype=torch.long).to(logits.device)
+            processors = self._processors(ids[:, :prompt], input_of(prefixes[rows[0]]))
+            scores[rows] = processors(ids, logits[rows])
         top, best = scores.max(-1, keepdim=True)
         if self.greedy:
             if top.isnan().any():
@@ -73,17 +78,21 @@ class Processed(Decoder):
         # Every token can be banned after a prefix that only the other side would draw.
         return scores.masked_fill_(top == -math.inf, 0).log_softmax(-1)
 
-    def _processors(self, prompts: Tensor) -> Any:
-        length = prompts.shape[1]
-        if self.reads_prompt or length not in self.by_prompt_length:
-            self.by_prompt_length[length] = self._as_generate_makes_them(prompts)
-        return self.by_prompt_length[length]
+    def _processors(self, prompts: Tensor, given: Input | None) -> Any:
+        key = prompts.shape[1], bool(given and given.forced)
+        if self.reads_prompt or key not in self.by_prompt_length:
+            self.by_prompt_length[key] = self._as_generate_makes_them(prompts, given)
+        return self.by_prompt_length[key]
 
-    def _as_generate_makes_them(self, prompts: Tensor) -> Any:
+    def _as_generate_makes_them(self, prompts: Tensor, given: Input | None) -> Any:
         from transformers import GenerationConfig, GenerationMixin, WatermarkingConfig
 
         config, length = GenerationConfig(), prompts.shape[1]
         vars(config).update(self.settings, max_length=length + self.new_tokens)
+        if given and given.forced:
+            config.forced_bos_token_id, length = given.opening[-1], length - 1
+        if given and given.text:  # which is what the settings named encoder_* read
+            prompts = prompts.new_tensor([given.text] * len(prompts))
         if config.min_new_tokens is not None:
             config.min_length = length + config.min_new_tokens
         if config.watermarking_config:

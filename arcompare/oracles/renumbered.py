@@ -20,6 +20,7 @@ class Renumbered(Decoder):
         self.inner, self.alphabet_size, self.device = inner, len(own), inner.device
         # A prefix with a missing symbol has probability 0, so any answer after it will do.
         self.own = np.maximum(own, 0)
+        self.listed: list[int] = self.own.tolist()
         self.columns = torch.as_tensor(self.own, device=self.device)
         self.missing = torch.as_tensor(own == MISSING, device=self.device)
 
@@ -35,8 +36,8 @@ class Renumbered(Decoder):
         return log_probs[:, self.columns].masked_fill_(self.missing, -math.inf)
 
     def _own(self, prefixes: Sequence[Ids]) -> list[Ids]:
-        arrays = (np.array(prefix, int) for prefix in prefixes)
-        return [tuple(np.where(x < 0, x, self.own[x.clip(min=0)]).tolist()) for x in arrays]
+        """Markers go through as they are."""
+        return [tuple(x if x < 0 else self.listed[x] for x in prefix) for prefix in prefixes]
 
     def row_bytes(self, tokens: int) -> int:
         return self.inner.row_bytes(tokens) + 4 * self.alphabet_size

@@ -12,18 +12,18 @@ from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle
 
 if TYPE_CHECKING:
-    from arcompare.oracles.lm.causal import CausalLM
+    from arcompare.oracles.lm.model import LanguageModel
 
 SEQUENCES = 32
 
 
-def in_half_precision(models: Sequence[Any]) -> list[tuple[int, "CausalLM"]]:
+def in_half_precision(models: Sequence[Any]) -> list[tuple[int, "LanguageModel"]]:
     """Each such language model, with its side."""
     return [(i, x) for i, x in enumerate(models) if hasattr(x, "network") and x.half]
 
 
 def rounding_floor(
-    model: "CausalLM",
+    model: "LanguageModel",
     as_run: Callable[[Oracle], Oracle],
     pair: Pair,
     side: int,
@@ -35,10 +35,9 @@ def rounding_floor(
     A plain mean over a few sequences, on the pair's prompts and length. `as_run` gives a model the
     alphabet and the policy that it has in the pair.
     """
-    from arcompare.oracles.lm.causal import CausalLM  # transformers takes seconds to import
-    from arcompare.oracles.lm.twins import in_float32
+    from arcompare.oracles.lm.twins import in_float32  # transformers takes seconds to import
 
-    wide = CausalLM(in_float32(model.network.model), model.name)
+    wide = model.twin(in_float32(model.network.model))
     chosen = np.random.default_rng(seed).integers(len(pair.prompts), size=SEQUENCES)
     prompts = [(pair.prompts[i][side],) * 2 for i in chosen]
     twins = replace(pair, reference=as_run(model), candidate=as_run(wide), prompts=prompts)

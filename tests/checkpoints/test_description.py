@@ -50,12 +50,13 @@ def test_the_plan_is_what_loading_comes_to(folders, dtype, runs_in):
         assert plan(described(**side), SideSettings(**side), "reference") == want
 
 
-def test_a_loaded_encoder_decoder_is_refused_and_its_decoder_alone_is_not():
+def test_a_loaded_encoder_decoder_is_known_as_one_and_its_decoder_alone_is_not():
     sizes = {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8}
     config = AutoConfig.for_model("bart", vocab_size=8, d_model=16, **sizes)
     whole, mislabelled, tuned = (AutoModelForSeq2SeqLM.from_config(copy(config)) for _ in range(3))
     mislabelled.config.is_encoder_decoder = False
-    for model in (whole, mislabelled, train(tuned, lora())):
-        with pytest.raises(InputError, match="the reference is an encoder-decoder model"):
-            described(path=model)
+    assert described(path=whole).has_encoder
+    assert described(path=train(tuned, lora())).has_encoder
+    with pytest.raises(InputError, match="does not say that it is an encoder-decoder model"):
+        described(path=mislabelled)
     assert described(path=AutoModelForCausalLM.from_config(config)).context == 1024

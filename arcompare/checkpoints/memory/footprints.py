@@ -95,7 +95,7 @@ def weigh(checkpoint: Checkpoint, side: SideSettings) -> Weights:
         if source.gguf_file:
             own = stored_dtype(Keys(read_contents(source)))
             return Weights(tuple(list_gguf(source)), own, from_gguf=True)
-        return _weigh_files(source, checkpoint.config, side)
+        return _weigh_files(source, checkpoint.config, side, checkpoint.gets_pictures)
     return Weights()
 
 
@@ -117,7 +117,7 @@ def weigh_adapter(checkpoint: Checkpoint) -> Adapter:
     return Adapter()
 
 
-def _weigh_files(source: Source, config: Any, side: SideSettings) -> Weights:
+def _weigh_files(source: Source, config: Any, side: SideSettings, pictures: bool) -> Weights:
     stated = config.dtype if isinstance(config.dtype, torch.dtype) else None
     tensors = tuple(list_weights(source, model_files(source, config), stated or torch.float32))
     own = stated or next(x.dtype for x in tensors if x.dtype in FLOATS.values())
@@ -125,7 +125,7 @@ def _weigh_files(source: Source, config: Any, side: SideSettings) -> Weights:
     scheme = next(filter(None, (getattr(x, "quantization_config", None) for x in holders)), None)
     if scheme and not _will_be_dequantised(scheme):
         return Weights(tensors, own, plain=False)
-    empty = skeleton(config, side)
+    empty = skeleton(config, side, pictures)
     count = sum(weight.numel() for weight in empty.parameters())
     if scheme:
         return Weights((Listed("", torch.Size([count]), own, False),), own, plain=False)

@@ -1,11 +1,12 @@
 """A model that accelerate has spread. Which layers it offloads depends on what was free."""
 
 from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import LanguageModel
 from arcompare.oracles.lm.placement import offloading_hooks
 from arcompare.oracles.protocols import digest
 
 
-class SpreadLM(CausalLM):
+class Spread(LanguageModel):
     """Its offloaded weights count too, so that it is the same model wherever they lie."""
 
     def weight_digests(self) -> set[str]:
@@ -17,3 +18,7 @@ class SpreadLM(CausalLM):
             if weight.is_meta
         )
         return super().weight_digests() | {digest([weight]) for weight in offloaded}
+
+
+class SpreadLM(Spread, CausalLM):
+    pass

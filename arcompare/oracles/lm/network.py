@@ -67,13 +67,17 @@ class Network:
             extra[self.cache_name or "cache"] = cache
         if "attention_mask" in self.accepts and cache is None:
             extra.setdefault("attention_mask", torch.ones_like(ids))
+        output = self.call(input_ids=ids, **extra)
+        return output.logits[:, -last:], output.get(self.cache_name)
+
+    def call(self, **arguments: Any) -> Any:
         with self._measuring():
-            output = self.model(input_ids=ids, return_dict=True, **extra)
+            output = self.model(**arguments, return_dict=True)
         if not hasattr(output, "logits"):
             raise InputError(
                 f"a {type(self.base).__name__} gives no logits; load it as a causal LM"
             )
-        return output.logits[:, -last:], output.get(self.cache_name)
+        return output
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.long, device=self.device)

@@ -122,7 +122,7 @@ class Paths:
         """After a failed rehearsal, nothing is left between the model's own call and its logits."""
         # What it computes is not kept, so the run rounds as it would have without it.
         kept, prefill, self.prefill = self.store.kept, self.prefill, Prefill(self.network)
-        fault = _fault_in(rehearse)
+        fault = fault_in(rehearse)
         self.store.kept, self.prefill = kept, prefill
         if self._agrees("a cache", fault):
             return
@@ -136,7 +136,7 @@ class Paths:
         def run() -> None:
             self.network(self.network.tensor([[0]]))
 
-        if self.network.refuses_autocast and (fault := _fault_in(run)):
+        if self.network.refuses_autocast and (fault := fault_in(run)):
             self.network.refuses_autocast = False
             self.notices.append(
                 f"{self.name} is measured with the autocast that was put on it, since it does not "
@@ -215,7 +215,7 @@ class Paths:
         return not fault
 
     def _fault(self, run: Callable[[], Tensor]) -> str | None:
-        return _fault_in(lambda: self.probe.mismatch(run(), self.as_loaded))
+        return fault_in(lambda: self.probe.mismatch(run(), self.as_loaded))
 
     def _walk(self, path: str) -> Callable[[], Tensor]:
         if path == "shared":
@@ -230,7 +230,7 @@ class Paths:
         return lambda prefixes, rows, steps: Grouped(self.network, path == "cached", prefixes)
 
 
-def _fault_in(check: Callable[[], str | None]) -> str | None:
+def fault_in(check: Callable[[], str | None]) -> str | None:
     try:
         return check()
     except Exception as failure:  # an unknown architecture may fail in any way

@@ -35,6 +35,7 @@ class Branches:
         self.buffers: dict[int, KeysValues] = {}  # by layer, [slots, heads, columns, size]
         self.slot, self.filled = np.arange(len(start)), 0
         self.moves = NO_SLOTS, NO_SLOTS
+        self.shift = np.zeros_like(start)  # of the positions that the model is told, by row
 
     def inherit(self, states: dict[int, KeysValues], count: int) -> None:
         """Begin with the first tokens of a run that followed the same past."""
@@ -49,7 +50,7 @@ class Branches:
         self.slot, origin, target = reseat(self.slot[parents])
         self.moves = origin, target
         self.past = [Part(stack, run[parents]) for stack, run in self.past]
-        self.start = self.start[parents]
+        self.start, self.shift = self.start[parents], self.shift[parents]
 
     def feed(self, tokens: Ints, last: int = 1, lengths: Ints | None = None) -> Tensor:
         """Append tokens [rows, count]. The logits after the last few are [rows, last, width].
@@ -63,23 +64,25 @@ class Branches:
         columns = self.filled + np.arange(count)
         columns = columns if lengths is None else np.minimum(columns, lengths[:, None] - 1)
         positions = self.start[:, None] + columns
-        attention = Attention(self.network, parts, positions, tokens, row_in_slot, *self.moves)
+        told = positions + self.shift[:, None]
+        sent = tokens, row_in_slot, *self.moves, told
+        attention = Attention(self.network, parts, positions, *sent)
         self._copy_forks(attention)
 
         cache: Any = DynamicCache()
         length = int(positions[:, 0].max()) + self.overstate
         write = partial(self._write, attention)
         cache.layers = [_Layer(partial(write, layer), length) for layer in range(self.layers)]
-        ids = attention.extras(self.network.device)[0]
+        ids, *_, position_ids = attention.extras(self.network.device)
         with attention.in_use():
-            logits, _ = self.network.run(ids, last, cache, position_ids=attention.positions)
+            logits, _ = self.network.run(ids, last, cache, position_ids=position_ids)
         self.filled += count
         return logits
 
     def _copy_forks(self, attention: Attention) -> None:
         for keys_and_values in self.buffers.values() if len(self.moves[0]) else ():
             for buffer in keys_and_values:
-                copy_slots(buffer[:, :, : self.filled], *attention.extras(buffer.device)[2:])
+                copy_slots(buffer[:, :, : self.filled], *attention.extras(buffer.device)[2:4])
         self.moves = NO_SLOTS, NO_SLOTS
 
     def _write(self, attention: Attention, layer: int, keys: Tensor, values: Tensor) -> KeysValues:

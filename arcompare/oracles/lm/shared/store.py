@@ -32,7 +32,7 @@ class Store:
         held = Held(self, prompts)
         for level in held.tree.levels:
             for group in of_like_length(x for x in level if x in self.kept):
-                held.add(group, _stack_up([self.kept[segment] for segment in group]))
+                held.add(group, stack_up([self.kept[segment] for segment in group]))
             for group in of_like_length(x for x in level if x not in self.kept):
                 held.add(group, self._compute(held, group))
         self._keep(held)
@@ -124,7 +124,7 @@ class Shared:
         self.last = self.branches.feed(tokens[:, None])
 
 
-def _stack_up(states: list[State]) -> State:
+def stack_up(states: list[State]) -> State:
     """The first is the longest."""
 
     def padded(runs: list[Tensor]) -> Tensor:
