@@ -18,6 +18,7 @@ LARGEST_BATCH = 4096
 UNBATCHED = 32  # draws between journal entries, where a side gains nothing from batches
 # A CPU is no faster past this many rows, unless they all fit in this little memory.
 CPU_ROWS, CPU_BYTES = 192, 2**28
+CPU_INPUTS = 2**29  # bytes that the encoded inputs of one batch may take
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,9 @@ def _fitting_rows(pair: Pair, memory_gb: float | None, share: Share) -> int:
             budget = 0.5 * spare_on_host() * share.host
             small = _draws_in(CPU_BYTES, pair, device)
             rows = min(rows, max(CPU_ROWS // pair.rows_per_draw, small))
+            one_input = sum(x.shared_bytes(0, 0) for x in pair.decoders if x.device == device)
+            if one_input * len(pair.prompts) > CPU_INPUTS:
+                rows = min(rows, CPU_INPUTS // one_input)
         rows = min(rows, _draws_in(memory_gb * 1e9 if memory_gb else budget, pair, device))
     return max(rows, 1)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from arcompare.checkpoints.finding.locations import portable
@@ -9,10 +10,9 @@ from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
 from arcompare.pairing.inspection import inspect_sides
 from arcompare.pairing.loaded import Loaded
-from arcompare.prompts.records import Prompt
-from arcompare.prompts.sources import gather_texts
+from arcompare.pairing.plan import Plan
 from arcompare.settings.behaviours import stored
-from arcompare.settings.schema import LOCATIONS, SIDE_KEYS, TOP_KEYS, Settings
+from arcompare.settings.schema import LOCATIONS, SIDE_KEYS, TOP_KEYS
 from arcompare.sides.names import name_of
 
 
@@ -31,16 +31,21 @@ def describe(loaded: Loaded) -> dict[str, Any]:
     }
 
 
-def settings_record(settings: Settings, prompts: Sequence[Prompt]) -> dict[str, Any]:
-    """Plain values that repeat the run. A loaded object can only be named."""
+def settings_record(plan: Plan, folder: Path | None) -> dict[str, Any]:
+    """Plain values that repeat the run. A loaded object can only be named.
+
+    Sounds and pictures that have no file are written into `folder`.
+    """
+    settings = plan.settings
 
     def plain(holder: object, key: str) -> Any:
         value = getattr(holder, key)
         if key == "prompts" and value is not None and not isinstance(value, str):
-            return [prompt.plain(settings.prompt_field, settings.group_field) for prompt in prompts]
+            return [
+                x.plain(settings.prompt_field, settings.group_field, folder) for x in plan.prompts
+            ]
         if key == "texts" and value is not None and not isinstance(value, str):
-            texts = gather_texts(value, settings.text_field, None, [])
-            return [text.plain(settings.text_field) for text in texts]
+            return [text.plain(settings.text_field, None, folder) for text in plan.held_out or ()]
         if key == "behaviours" and value:
             return {name: stored(rule) for name, rule in value.items()}
         if key == "suspects" and value:

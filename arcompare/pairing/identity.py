@@ -1,7 +1,7 @@
 """All that a pair's two distributions depend on, so that no run goes on with another pair."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,12 @@ from arcompare.pairing.loaded import Loaded
 from arcompare.settings.schema import POLICY
 
 IDENTIFYING_STEPS, IDENTIFYING_DRAWS, IDENTIFYING_PROMPTS = 128, 256, 64
+MEDIA = "sounds or pictures in the prompts"
+
+
+def read_text_alone(identity: Mapping[str, Any] | None) -> bool:
+    """Whether a stored run's models took no sound or picture, as none did in earlier releases."""
+    return identity is not None and MEDIA not in identity
 
 
 def identity_of(loaded: Loaded, objects: bool = True) -> dict[str, Any]:
@@ -24,6 +30,9 @@ def identity_of(loaded: Loaded, objects: bool = True) -> dict[str, Any]:
     if loaded.pairing.reads_text:
         identity["encoded prompts"] = _digest(_encoded_prompts(loaded))
         identity |= _configs(loaded)
+        if any(side.checkpoint.takes != {"text"} for side in loaded.plan.sides):
+            digests = [[media.digest for media in x.media] for x in loaded.plan.prompts]
+            identity[MEDIA] = _digest([repr(digests)])
     for i, (name, own) in enumerate(zip(SIDES, settings.sides, strict=True)):
         if objects or isinstance(own.path, str):
             identity[f"{name} weights"] = loaded.fingerprints[i] or _seeded_draws(loaded, i)

@@ -25,9 +25,10 @@ def load(
     written: Collection[str] = (),
     cache: "ModelCache | None" = None,
     on_worker: bool = False,
+    text_alone: bool = False,
 ) -> Loaded:
     """`written` names the settings that the user gave."""
-    plan = make_plan(settings, now, written, notices)
+    plan = make_plan(settings, now, written, notices, text_alone)
     if not on_worker:
         plan = replace(plan, sides=[side.on_driver(plan.settings) for side in plan.sides])
     pairing = choose_pairing(plan, notices)
@@ -47,6 +48,8 @@ def choose_pairing(plan: Plan, notices: list[str]) -> Pairing:
     ):
         raise InputError("suspects and access=text apply only where a side is a chat endpoint")
     if not _needs_tokenizers(plan):
+        for key in ("language", "task"):
+            plan.require_used(key, set())
         return ByIds(plan)
     try:
         return _by_text(plan, notices)

@@ -12,6 +12,7 @@ from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
 from arcompare.settings.schema import SAMPLING, Settings
+from arcompare.sides.inputs import Taking
 from arcompare.sides.kinds import make_sides, without_wrappers
 from arcompare.sides.protocol import Models, Side
 from arcompare.system.memory import without_collection
@@ -59,6 +60,14 @@ class Plan:
     def contexts(self) -> list[int | None]:
         return [side.context for side in self.sides]
 
+    def require_used(self, key: str, users: Collection[int]) -> None:
+        """`users` are the sides whose decoder's start depends on this setting."""
+        for side, own in zip(self.sides, self.settings.sides, strict=True):
+            if getattr(own, key) is not None and side.index not in users:
+                raise InputError(f"{side.role}.{key} does not apply: that model is told no {key}")
+        if getattr(self.settings, key) is not None and not users:
+            raise InputError(f"{key} does not apply: neither model is told one, but by its prompt")
+
     def checkpoints(self) -> list["Checkpoint"]:
         return _describe(self.sides)
 
@@ -77,9 +86,13 @@ class Plan:
 
 
 def make_plan(
-    settings: Settings, now: datetime, written: Collection[str], notices: list[str]
+    settings: Settings,
+    now: datetime,
+    written: Collection[str],
+    notices: list[str],
+    text_alone: bool = False,
 ) -> Plan:
-    """`written` names the settings that the user gave."""
+    """`written` names the settings that the user gave. For `text_alone`, see `Taking`."""
     sides = make_sides(given := without_wrappers(settings))
     settings = given
     if all(side.fixed_stop is not None for side in sides):
@@ -93,10 +106,11 @@ def make_plan(
         _describe([side for side in sides if side.reads_text])
         for side in sides:
             settings = side.as_used(settings, written)
-    prompts, held_out = _prompts(settings, sides, notices), None
+    takes = Taking(sides, text_alone, notices)
+    prompts, held_out = _prompts(settings, sides, notices, takes), None
     if settings.texts is not None:
         how = settings.text_field, settings.prompt_encoding
-        held_out = gather_texts(settings.texts, *how, notices)
+        held_out = gather_texts(settings.texts, *how, notices, takes=takes)
     date = next((side.date for side in sides if side.date), now)
     return Plan(settings, sides, prompts, held_out, _length(settings, sides), date, given, written)
 
@@ -119,15 +133,18 @@ def _describe(sides: Sequence[Side]) -> list["Checkpoint"]:
         return [side.checkpoint for side in sides]
 
 
-def _prompts(settings: Settings, sides: Sequence[Side], notices: list[str]) -> list[Prompt]:
+def _prompts(
+    settings: Settings, sides: Sequence[Side], notices: list[str], takes: Taking
+) -> list[Prompt]:
     given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
     named = settings.prompt is not None or settings.prompts is not None
-    prompts = users = gather_prompts(*given, notices, settings.group_field) if named else None
+    gather = partial(gather_prompts, *given, notices, takes=takes)
+    prompts = users = gather(settings.group_field) if named else None
     for side in sides:
         prompts = side.prompts(prompts)
     if settings.group_field and users and prompts and len(users) == len(prompts):
         prompts = [x._replace(group=own.group) for x, own in zip(prompts, users, strict=True)]
-    prompts = prompts or gather_prompts(*given, notices)
+    prompts = prompts or gather()
     if settings.group_field:
         _require_groups(prompts, settings.group_field)
     return prompts

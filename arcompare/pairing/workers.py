@@ -10,7 +10,7 @@ from arcompare.checkpoints.finding.locations import portable
 from arcompare.errors import InputError
 from arcompare.execution.folder import differences
 from arcompare.oracles.pair import Pair
-from arcompare.pairing.identity import identity_of
+from arcompare.pairing.identity import identity_of, read_text_alone
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
 from arcompare.settings.schema import LOCATIONS, Settings, SideSettings
@@ -24,7 +24,11 @@ def for_workers(loaded: Loaded) -> Settings:
         _absolute(side.on_workers(loaded.settings, model))
         for side, model in zip(loaded.plan.sides, loaded.models, strict=True)
     )
-    return replace(_absolute(loaded.settings), texts=None, reference=reference, candidate=candidate)
+    settings, prompts = _absolute(loaded.settings), loaded.plan.prompts
+    if settings.prompts is not None and any(prompt.media for prompt in prompts):
+        plain = [prompt.plain(settings.prompt_field, settings.group_field) for prompt in prompts]
+        settings = replace(settings, prompts=plain)
+    return replace(settings, texts=None, reference=reference, candidate=candidate)
 
 
 def idle_gpu_notices(settings: Settings) -> list[str]:
@@ -35,7 +39,9 @@ def idle_gpu_notices(settings: Settings) -> list[str]:
 
 
 def load_on_worker(settings: Settings, started: datetime, identity: dict[str, Any]) -> Pair:
-    loaded = load(settings, started, notices=[], on_worker=True)
+    loaded = load(
+        settings, started, notices=[], on_worker=True, text_alone=read_text_alone(identity)
+    )
     if changes := differences(identity, identity_of(loaded, objects=False)):
         raise InputError(f"a worker's files are not the driver's: {'; '.join(changes)}")
     return loaded.pair

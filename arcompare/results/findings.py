@@ -10,6 +10,7 @@ from arcompare.estimators.behaviours import Shift
 from arcompare.estimators.draws import Compared, Sequences
 from arcompare.estimators.protocols import Estimate
 from arcompare.estimators.ratio.in_bytes import Written
+from arcompare.oracles.inputs import without_input
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
@@ -108,7 +109,7 @@ def _prompts(estimate: Estimate, pair: Pair, prompts: Sequence[Prompt]) -> list[
         PromptFigure(
             index=index,
             text=prompt_text(prompts[index]),
-            ids=[list(ids) for ids in pair.prompts[index]],
+            ids=[list(without_input(ids)) for ids in pair.prompts[index]],
             sequences=count,
             tv=estimate.tv if len(prompts) == 1 else max(mean, 0.0),
             error=error,

@@ -84,6 +84,10 @@ def _parts(loaded: Loaded) -> list[ModelPart]:
     settings, sides = loaded.settings, loaded.plan.sides
     if not all(side.weights for side in sides):
         raise InputError("layers needs two local language models")
+    if any(side.checkpoint.has_encoder for side in sides) or any(
+        x.media for x in loaded.plan.prompts
+    ):
+        raise InputError("layers needs causal LMs, and prompts with no sound or picture")
     models: Sequence[Any] = loaded.models
     first, second = (model.network.base for model in models)
     parts = cut_into_parts(first, second, str(settings.by))

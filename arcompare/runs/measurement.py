@@ -134,7 +134,9 @@ class Measurement:
             rounding_floor=floor,
             notices=list(filter(None, dict.fromkeys(notices))),
             zero_because=zero,
-            settings=settings_record(settings, loaded.plan.prompts),
+            settings=settings_record(
+                loaded.plan, self.run.folder.path if self.run.folder else None
+            ),
             behaviours=figures,
             behaviour_epsilon=settings.behaviour_epsilon if figures else None,
             max_shift=settings.max_shift,

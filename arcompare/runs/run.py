@@ -18,7 +18,7 @@ from arcompare.execution.session import RunSession
 from arcompare.old_formats.journals import upgraded
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import settings_record
-from arcompare.pairing.identity import identity_of
+from arcompare.pairing.identity import identity_of, read_text_alone
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
 from arcompare.pairing.workers import for_workers, idle_gpu_notices, load_on_worker
@@ -67,7 +67,7 @@ class Run:
             )
         replace_file(
             self.folder.path / CONFIG,
-            dump_yaml(settings_record(self.settings, self.loaded.plan.prompts)),
+            dump_yaml(settings_record(self.loaded.plan, self.folder.path)),
         )
         return journal
 
@@ -119,6 +119,7 @@ def begin_run(
     settings: Settings, folder: Folder | None, written: Collection[str], cache: "ModelCache | None"
 ) -> Run:
     started, notices = folder.started if folder else datetime.now(), list[str]()
+    text_alone = read_text_alone(folder.identity if folder else None)
     with step("preparing the pair"):
-        loaded = load(settings, started, notices, written, cache)
+        loaded = load(settings, started, notices, written, cache, text_alone=text_alone)
     return Run(loaded, started, folder, [*dict.fromkeys(notices), *idle_gpu_notices(settings)])
