@@ -97,18 +97,21 @@ def _in_prompts(
     prompts = [x for x in plan.prompts[::step] if not (isinstance(x.content, tuple) and x.content)]
     chats = [prompt for prompt in prompts if encoder.is_chat(prompt)]
     given = f"both get the {plan.sides[encoder.side].role}'s ids"
+    lent = plan.given.template != "auto"  # the user has said whose ids both get
     if shown := _parting(plan, tokenizers, [x for x in prompts if not encoder.is_chat(x)]):
         notice = (
             f"the sides' start tokens or tokenizers differ: the reference would read {shown[0]} "
             f"and the candidate {shown[1]}; here {given}, and {ADVICE}"
         )
-        yield Difference("start token", shown, measured, notice)
+        yield Difference("start token", shown, measured, None if lent else notice)
 
     if not all(templates):
         if any(templates):  # a base that has none, beside its fine-tune, is nothing to tell
             notice = "the candidate has no chat template, though the reference has one"
             has = ["has one" if template else "none" for template in templates]
-            yield Difference("chat template", has, False, notice if templates[0] else None)
+            yield Difference(
+                "chat template", has, False, notice if templates[0] and not lent else None
+            )
     elif shown := _parting(plan, tokenizers, chats or [Prompt(TRIAL, "a trial")]):
         effect = f"here {given}, and {ADVICE}" if chats else "no prompt here is a chat"
         notice = (
@@ -116,7 +119,7 @@ def _in_prompts(
             f"candidate {shown[1]}; {effect}"
         )
         # Models with other tokens have other templates as a matter of course.
-        tell = chats or tokenizers[0].get_vocab() == tokenizers[1].get_vocab()
+        tell = not lent and (chats or tokenizers[0].get_vocab() == tokenizers[1].get_vocab())
         yield Difference("chat template", shown, measured and bool(chats), notice if tell else None)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, overload
 
 from arcompare.errors import InputError
+from arcompare.oracles.inputs import without_input
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.records import Prompt
@@ -31,7 +32,7 @@ class EncodedPrompts(Sequence[tuple[Ids, Ids]]):
         self.prompts, self.encode, self.for_side = prompts, encode, for_side
         self.contexts, self.length = contexts, length
         self.known: dict[int, tuple[Ids, Ids]] = {}
-        longest = heapq.nlargest(CHECKED_FIRST, prompts, key=_size)
+        longest = heapq.nlargest(CHECKED_FIRST, prompts, key=size_of)
         self.longest = max(len(ids) for prompt in longest for ids in self._fitting(prompt))
 
     def through(self, for_side: Callable[[int, Ids, str], Ids]) -> Self:
@@ -60,9 +61,10 @@ class EncodedPrompts(Sequence[tuple[Ids, Ids]]):
     def _fitting(self, prompt: Prompt) -> tuple[Ids, Ids]:
         both = self.encode(prompt)
         for name, ids, context in zip(SIDES, both, self.contexts, strict=True):
-            if context is not None and len(ids) + self.length > context:
+            tokens = len(without_input(ids)) + self.length
+            if context is not None and tokens > context:
                 raise InputError(
-                    f"{prompt.source} and length={self.length} take {len(ids) + self.length} "
+                    f"{prompt.source} and length={self.length} take {tokens} "
                     f"tokens, past the {name}'s context of {context}"
                 )
         return both
@@ -72,7 +74,7 @@ def as_encoded(side: int, ids: Ids, source: str) -> Ids:
     return ids
 
 
-def _size(prompt: Prompt) -> int:
+def size_of(prompt: Prompt) -> int:
     """Roughly its length once rendered, in characters or ids."""
     content, inputs = prompt.content, prompt.template_inputs
     own = (

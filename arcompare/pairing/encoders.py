@@ -1,12 +1,14 @@
 """What makes the ids of the prompts: one side's tokenizer and template, or each side's own."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.pairing.plan import Plan
 from arcompare.prompts.templates import Encoder
+from arcompare.sides.protocol import Reading
 
 
 def common_encoder(plan: Plan, tokenizers: Sequence[Any]) -> Encoder:
@@ -29,6 +31,14 @@ def require_own_templates(plan: Plan, advice: str) -> None:
     for side in plan.sides:
         if (tokenizer := side.checkpoint.tokenizer) and not tokenizer.chat_template:
             raise InputError(f"as_used: the {side.role} has no chat template; {advice}")
+
+
+def reached(plan: Plan, tokenizers: Sequence[Any], encoders: Sequence[Encoder]) -> Plan:
+    sides = [
+        side.reached(Reading(plan.settings, tokenizer, encoder, plan.prompts, plan.length))
+        for side, tokenizer, encoder in zip(plan.sides, tokenizers, encoders, strict=True)
+    ]
+    return replace(plan, sides=sides)
 
 
 def _encoder(

@@ -10,6 +10,7 @@ from arcompare.checkpoints.library_warnings import quietly
 from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.errors import InputError
+from arcompare.oracles.inputs import without_input
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import REFERENCE, SIDES
 from arcompare.oracles.text.pair import TextPair
@@ -17,7 +18,8 @@ from arcompare.oracles.text.spelling import END, UNNAMED, Spelling
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.differences import in_reading
 from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded
-from arcompare.pairing.encoders import own_encoder, require_own_templates
+from arcompare.pairing.encoders import own_encoder, reached, require_own_templates
+from arcompare.pairing.feeding import Feeding, as_fed
 from arcompare.pairing.plan import Plan
 from arcompare.pairing.protocol import Difference, Fed, Joined, Pairing, Symbols, show_bytes
 from arcompare.pairing.stops import own_stops
@@ -39,17 +41,23 @@ class InBytes(Pairing):
             self.encoders = [
                 own_encoder(plan, self.tokenizers, *x) for x in enumerate(plan.systems)
             ]
+            self.plan = plan = reached(plan, self.tokenizers, self.encoders)
+            self.feeding = Feeding(plan, self.tokenizers, in_tokens=False)
+            encode = partial(self.feeding.encode, as_text=self._encode)
             self.prompts = EncodedPrompts(
-                plan.prompts, self._encode, as_encoded, plan.contexts, plan.length
+                plan.prompts, encode, as_encoded, plan.contexts, plan.length
             )
-        chat = self.encoders[0].chat
-        self.opens_text = [chat or not self._continues(prompt) for prompt in plan.prompts]
+        self.opens_text, self.only_continues = self._openings()
         self.stops = self._stops()
         self.template = "own" if self.encoders[0].uses_template else None
 
+    @property
+    def notices(self) -> list[str]:
+        return super().notices + self.feeding.notices
+
     def join(self, cache: ModelCache | None, notices: list[str]) -> Joined:
         plan = self.plan
-        weights = plan.load_weights(cache, notices, recordable=False)
+        weights = self.feeding.conditioned(plan.load_weights(cache, notices, recordable=False))
         if plan.held_out:
             notices.append("texts is left out, since its figures need one vocabulary")
         widths = [side.width(weights) or 0 for side in plan.sides]
@@ -68,14 +76,14 @@ class InBytes(Pairing):
         return Joined(models, terms, pair, Bytes(self))
 
     def fed(self, side: int) -> Fed:
-        return Fed.by(
-            self.tokenizers[side], self.prompts[0][side], self.tokenizers[side], self.stops[side]
-        )
+        own = self.tokenizers[side]
+        return as_fed(self.prompts[0][side], self.plan.prompts[0], own, own, self.stops[side])
 
     @cached_property
     def differences(self) -> list[Difference]:
         with quietly():
-            return [*in_reading(self.plan, self.tokenizers, self.encoders, True, own_stop=True)]
+            read = in_reading(self.plan, self.tokenizers, self.encoders, True, own_stop=True)
+            return [*read, *self.feeding.differences()]
 
     def _encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
         """Token ids are the reference's. A candidate with other tokens is given their text."""
@@ -85,6 +93,24 @@ class InBytes(Pairing):
                 content=self.tokenizers[0].decode(ids, skip_special_tokens=True)
             )
         return self.encoders[0].encode(prompt)[0], self.encoders[1].encode(theirs)[1]
+
+    def _openings(self) -> tuple[list[bool], set[int]]:
+        """Whether each prompt's output opens a text, and the sides for which none does even so.
+
+        An encoder-decoder model's always does, though a causal LM beside it continues the prompt.
+        """
+        chat, causal = self.encoders[0].chat, {0, 1} - self.feeding.starts.keys()
+        opens = [
+            chat or self.feeding.is_chat(x) or not self._continues(x) for x in self.plan.prompts
+        ]
+        if len(causal) == 2:
+            return opens, set()
+        if causal and any(opens) and not all(opens):
+            raise InputError(
+                "beside an encoder-decoder model, a causal LM's prompts must all be chats or all "
+                "be texts that it continues"
+            )
+        return [True] * len(opens), set() if any(opens) else causal
 
     def _continues(self, prompt: Prompt) -> bool:
         """Whether the output goes on with the prompt's own text."""
@@ -114,7 +140,7 @@ class InBytes(Pairing):
             [b"" if i in silent else pieces.get(i) for i in range(width)]
             for pieces in self.bytes[side]
         )
-        return Spelling.of(opening, within, stop)
+        return Spelling.of(within if side in self.only_continues else opening, within, stop)
 
 
 class Bytes(Symbols):
@@ -143,7 +169,7 @@ class Bytes(Symbols):
 
 
 def _within(widths: Sequence[int], side: int, ids: Ids, source: str) -> Ids:
-    if strangers := [i for i in ids if not 0 <= i < widths[side]]:
+    if strangers := [i for i in without_input(ids) if not 0 <= i < widths[side]]:
         raise InputError(f"{source}: the {SIDES[side]} has no token {strangers[0]}")
     return ids
 

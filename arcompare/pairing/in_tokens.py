@@ -1,21 +1,22 @@
 """Two language models over one alphabet of tokens."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import quietly
 from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.tokenizers.vocabulary import Alphabet, Vocabulary
 from arcompare.errors import InputError
+from arcompare.oracles.inputs import has_input
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.renumbered import MISSING
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.differences import in_reading
 from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded
-from arcompare.pairing.encoders import common_encoder, own_encoder, require_own_templates
+from arcompare.pairing.encoders import common_encoder, own_encoder, reached, require_own_templates
+from arcompare.pairing.feeding import Feeding, as_fed
 from arcompare.pairing.plan import Plan
 from arcompare.pairing.protocol import Difference, Fed, Joined, Pairing
 from arcompare.pairing.stops import stop_sets, unstopped_turn
@@ -23,7 +24,7 @@ from arcompare.pairing.texts import cut_texts
 from arcompare.pairing.tokens import Tokens
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
-from arcompare.sides.protocol import Models, Reading
+from arcompare.sides.protocol import Models
 
 SPLIT_CHECKED = 32  # prompts on which the two tokenizers must agree, beside the fixed probes
 LARGEST_PADDING = 1024  # rows of an output layer past its tokenizer
@@ -38,11 +39,13 @@ class InTokens(Pairing):
             self.vocabulary = Vocabulary(tokenizers, [x[:2000] for x in some if isinstance(x, str)])
             self.encoder = common_encoder(plan, self.vocabulary.tokenizers)
             self.encoders = self._encoders(plan)
-            self.plan = plan = _reached(plan, self.vocabulary, self.encoders)
+            self.plan = plan = reached(plan, self.vocabulary.tokenizers, self.encoders)
+            self.feeding = Feeding(plan, self.vocabulary.tokenizers, in_tokens=True)
+            encode = partial(self.feeding.encode, as_text=self._encode)
             self.prompts = EncodedPrompts(
-                plan.prompts, self._encode, as_encoded, plan.contexts, plan.length
+                plan.prompts, encode, as_encoded, plan.contexts, plan.length
             )
-            self.texts = cut_texts(plan, self.encoders[self.encoder.side])
+            self.texts = cut_texts(plan, self.encoders[self.encoder.side], self.feeding, encode)
         if self.encoder.uses_template:
             self.template = "own" if self.own else SIDES[self.encoder.side]
 
@@ -51,9 +54,13 @@ class InTokens(Pairing):
         """Whether each side makes its own ids."""
         return self.encoders[0] is not self.encoders[1]
 
+    @property
+    def notices(self) -> list[str]:
+        return super().notices + self.feeding.notices
+
     def join(self, cache: ModelCache | None, notices: list[str]) -> Joined:
         plan = self.plan
-        weights = plan.load_weights(cache, notices, recordable=True)
+        weights = self.feeding.conditioned(plan.load_weights(cache, notices, recordable=True))
         widths = self._widths(weights)
         alphabet = Alphabet(self.vocabulary, widths)
         stops = stop_sets(plan, alphabet)
@@ -81,13 +88,17 @@ class InTokens(Pairing):
         alphabet = Alphabet(self.vocabulary, [width or max(widths) for width in widths])
         stop = alphabet.own[side][sorted(stop_sets(self.plan, alphabet)[side])].tolist()
         encoding, own = self.encoders[side].tokenizer, self.vocabulary.tokenizers[side]
-        return Fed.by(encoding, self.prompts[0][side], own, set(stop) - {MISSING})
+        return as_fed(
+            self.prompts[0][side], self.plan.prompts[0], encoding, own, set(stop) - {MISSING}
+        )
 
     @cached_property
     def differences(self) -> list[Difference]:
         tokenizers, as_used = self.vocabulary.tokenizers, self.plan.settings.as_used
+        own = self.own or self.feeding.for_all
         with quietly():
-            return [*in_reading(self.plan, tokenizers, self.encoders, self.own, own_stop=as_used)]
+            read = in_reading(self.plan, tokenizers, self.encoders, own, own_stop=as_used)
+            return [*read, *self.feeding.differences()]
 
     def _encoders(self, plan: Plan) -> list[Encoder]:
         encoders, tokenizers = [self.encoder] * 2, self.vocabulary.tokenizers
@@ -96,7 +107,8 @@ class InTokens(Pairing):
                 require_own_templates(plan, f"template={SIDES[self.encoder.side]} lends it one")
             encoders = [own_encoder(plan, tokenizers, *one) for one in enumerate(plan.systems)]
         for encoder in encoders:
-            encoder.recorded = plan.sides[encoder.side].prompt_ids(plan.prompts)
+            stored = plan.sides[encoder.side].prompt_ids(plan.prompts)
+            encoder.recorded = {source: ids for source, ids in stored.items() if not has_input(ids)}
         return encoders
 
     def _encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
@@ -128,13 +140,3 @@ class InTokens(Pairing):
                     )
                 if isinstance(side.checkpoint.weights, Source):
                     yield f"the {side.role} has no tokenizer, and is taken to use the other side's"
-
-
-def _reached(plan: Plan, vocabulary: Vocabulary, encoders: Sequence[Encoder]) -> Plan:
-    sides = [
-        side.reached(Reading(plan.settings, tokenizer, encoder, plan.prompts, plan.length))
-        for side, tokenizer, encoder in zip(
-            plan.sides, vocabulary.tokenizers, encoders, strict=True
-        )
-    ]
-    return replace(plan, sides=sides)

@@ -10,6 +10,7 @@ from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.checkpoints.tokenizers.vocabulary import Alphabet
 from arcompare.errors import InputError
 from arcompare.oracles.endings import Ending, with_ends
+from arcompare.oracles.inputs import has_input
 from arcompare.oracles.one_sided import OneSided, Recorded
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Decoder, Oracle
@@ -19,6 +20,7 @@ from arcompare.oracles.walk import Ids
 from arcompare.pairing.protocol import Symbols, show_bytes
 from arcompare.prompts.templates import Encoder
 from arcompare.prompts.windows import Window
+from arcompare.results.held_out import Target
 from arcompare.sides.protocol import Terms, Texts
 
 
@@ -102,6 +104,8 @@ class Tokens(Symbols):
 
     def shared(self, side: int, ids: Ids, source: str, maker: int | None = None) -> Ids:
         """Ids as symbols, all of which `side` must have. They are its encoder's, or the maker's."""
+        if has_input(ids):
+            return (ids[0], *self.shared(side, ids[1:], source, side))
         maker = self.encoders[side].side if maker is None else maker
         symbols = self.alphabet.shared(maker, ids)
         for own, symbol in zip(ids, symbols, strict=True):
@@ -114,4 +118,10 @@ class Tokens(Symbols):
         def for_both(ids: Ids) -> Ids:
             return self.shared(0, ids, "texts", maker) and self.shared(1, ids, "texts", maker)
 
-        return texts._replace(windows=[Window(*map(for_both, one)) for one in texts.windows])
+        def in_symbols(window: Window) -> Window:
+            if not isinstance(window, Target):
+                return Window(*map(for_both, window))
+            contexts = [self.shared(*one, "texts") for one in enumerate(window.contexts)]
+            return window.with_ids(contexts, for_both(window.scored))
+
+        return texts._replace(windows=list(map(in_symbols, texts.windows)))

@@ -1,5 +1,6 @@
 """Both models on held-out text, token by token. None of it carries a guarantee."""
 
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from arcompare.estimators.ratio.stepwise import side_by_side
 from arcompare.oracles.listing import answers, blank_samples, likeliest, lumped_figures, scored
 from arcompare.oracles.one_sided import Samples
 from arcompare.oracles.protocols import Decoder
-from arcompare.oracles.roles import REFERENCE
+from arcompare.oracles.roles import CANDIDATE, REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ids, Ints, normalised
 from arcompare.prompts.windows import Window, padded
 from arcompare.results.diagnostics import Steps, step_figures
@@ -20,18 +21,40 @@ HELD_FLOATS = 2**26  # of one model's distributions, while the other's are made
 Progress = Callable[[int, int], object]  # windows done, of how many
 
 
+class Target(Window):
+    """An answer after an input, which each side reads in its own way.
+
+    Its `context` is one number that only tells it from others, and that a recording can store.
+    """
+
+    contexts: Sequence[Ids]
+
+    @classmethod
+    def of(cls, question: str, contexts: Sequence[Ids], scored: Ids) -> "Target":
+        return cls((zlib.crc32(question.encode()) >> 1,), ()).with_ids(contexts, scored)
+
+    def with_ids(self, contexts: Sequence[Ids], scored: Ids) -> "Target":
+        target = Target(self.context, scored)
+        target.contexts = contexts
+        return target
+
+
+def context_of(window: Window, side: int) -> Ids:
+    return window.contexts[side] if isinstance(window, Target) else window.context
+
+
 def both_live(
     models: Sequence[Decoder], windows: Sequence[Window], progress: Progress
 ) -> TokenFigures:
     found = np.zeros((6, *padded(windows).shape), np.float32)
     for rows in _batches(windows, models[0].alphabet_size, progress):
-        contexts, tokens = _split(windows[rows])
+        contexts, tokens = _split(windows[rows], REFERENCE)
         held = torch.empty(*tokens.shape, models[0].alphabet_size, device=models[0].device)
         log_p = np.zeros(tokens.shape)
         for row, step, log_probs in models[0].teacher_forced(contexts, tokens):
             held[row, step] = log_probs.float()
             log_p[row, step] = scored(log_probs, tokens[row, step])[1]
-        for row, step, log_probs in models[1].teacher_forced(contexts, tokens):
+        for row, step, log_probs in models[1].teacher_forced(*_split(windows[rows], CANDIDATE)):
             figures = _side_by_side(held[row, step], log_probs.to(held))
             log_q = scored(log_probs, tokens[row, step])[1]
             found[:, rows.start + row, step] = *figures, log_p[row, step], log_q
@@ -47,7 +70,7 @@ def one_recorded(
     found = np.zeros((4, *samples.tokens.shape), np.float32)
     for rows in _batches(windows, model.alphabet_size, progress):
         some = samples.rows(rows)
-        log_q, top_q, agree = answers(model, _split(windows[rows])[0], some, ())
+        log_q, top_q, agree = answers(model, _split(windows[rows], 1 - side)[0], some, ())
         found[:, rows] = *lumped_figures(some.top_p, top_q), agree, log_q
     scores = (samples.log_p, found[3]) if side == REFERENCE else (found[3], samples.log_p)
     steps = Steps(samples.tokens != PAD, *found[:3], *scores)
@@ -58,7 +81,7 @@ def one_recorded(
 def record_windows(model: Decoder, windows: Sequence[Window], progress: Progress) -> Samples:
     samples = blank_samples(np.arange(len(windows)), padded(windows), model.alphabet_size)
     for rows in _batches(windows, model.alphabet_size, progress):
-        contexts, tokens = _split(windows[rows])
+        contexts, tokens = _split(windows[rows], REFERENCE)
         for row, step, log_probs in model.teacher_forced(contexts, tokens):
             place = rows.start + row, step
             probs, samples.log_p[place] = scored(log_probs, tokens[row, step])
@@ -66,8 +89,8 @@ def record_windows(model: Decoder, windows: Sequence[Window], progress: Progress
     return samples
 
 
-def _split(windows: Sequence[Window]) -> tuple[list[Ids], Ints]:
-    return [window.context for window in windows], padded(windows)
+def _split(windows: Sequence[Window], side: int) -> tuple[list[Ids], Ints]:
+    return [context_of(window, side) for window in windows], padded(windows)
 
 
 def _batches(windows: Sequence[Window], alphabet_size: int, progress: Progress) -> Iterator[slice]:

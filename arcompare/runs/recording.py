@@ -18,7 +18,7 @@ from arcompare.execution.session import RunSession
 from arcompare.oracles.protocols import Decoder
 from arcompare.oracles.roles import REFERENCE
 from arcompare.pairing.identity import identity_of
-from arcompare.results.held_out import record_windows
+from arcompare.results.held_out import Target, record_windows
 from arcompare.runs.run import Run, begin_run
 from arcompare.settings.schema import Settings
 from arcompare.sides.kinds import make_sides
@@ -95,6 +95,9 @@ def _fill(path: Path, run: Run, session: RunSession) -> None:
         score = partial(record_windows, loaded.raw.decoders[REFERENCE], texts.windows, progress)
         if not has_texts and (samples := session.attempt(score)):
             recordings.write_texts(path, texts.windows, samples)
+            if any(isinstance(window, Target) for window in texts.windows):
+                records = [text.plain(None, None, path) for text in loaded.plan.held_out or ()]
+                recordings.write_targets(path, records)
             has_texts = True
     for batch in session.draws(TASK, wanted):
         session.progress(done := done + len(batch), wanted)
@@ -104,7 +107,8 @@ def _fill(path: Path, run: Run, session: RunSession) -> None:
 def _write_inputs(path: Path, run: Run) -> None:
     loaded, prompts = run.loaded, run.loaded.plan.prompts
     ids = [loaded.raw.prompts[i][REFERENCE] for i in range(len(prompts))]
-    recordings.write_prompts(path, [prompt.plain() for prompt in prompts], ids)
+    plain = [prompt.plain(None, run.settings.group_field, path) for prompt in prompts]
+    recordings.write_prompts(path, plain, ids)
     side = loaded.plan.sides[REFERENCE]
     if loaded.pairing.reads_text and (tokenizer := side.checkpoint.tokenizer):
         recordings.write_tokenizer(path, tokenizer)
@@ -115,6 +119,13 @@ def _seal(path: Path, run: Run, has_texts: bool, before: recordings.Recording | 
     side = loaded.plan.sides[REFERENCE]
     chosen = loaded.plan.chosen(REFERENCE)
     stored = settings_to_store(side, loaded.models[REFERENCE], settings, loaded.pair.length, chosen)
+    stored["group_field"] = (before.manifest.settings if before else vars(settings)).get(
+        "group_field"
+    )
+    if loaded.pairing.reads_text:
+        given = [*loaded.plan.prompts, *(loaded.plan.held_out or ())]
+        takes = side.checkpoint.takes if any(x.media for x in given) else ["text"]
+        stored |= {"takes": sorted(takes), "has_encoder": side.checkpoint.has_encoder}
     if before and before.has_texts:
         stored["text_window"] = before.manifest.settings["text_window"]
     recordings.seal(

@@ -17,7 +17,7 @@ from arcompare.settings.schema import (
     SideSettings,
     check_value,
 )
-from arcompare.sides.protocol import Held, Models, Side, Terms, Tokenizers
+from arcompare.sides.protocol import Held, Models, Reading, Side, Terms, Tokenizers
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
@@ -65,6 +65,9 @@ class CheckpointSide(Side):
         if not (self.defaults.get("do_sample") or chosen.intersection(POLICY)):
             values |= vars(Policy(temperature=0.0))
         taken = {x: _checked(x, value, self.role) for x, value in values.items() if x not in chosen}
+        taken |= {
+            key: settings.of(own, key) for key in chosen
+        }  # workers cannot tell it was written
         return settings.with_side(self.index, **taken)
 
     def processors(self, settings: Settings) -> dict[str, Any]:
@@ -101,6 +104,11 @@ class CheckpointSide(Side):
             return own
         on_cpu = network.device.type == "cpu" and not self._goes_to_gpu_workers(settings)
         return _with_dtype(own, "float32" if on_cpu else "stored")
+
+    def reached(self, reading: Reading) -> Self:
+        if "image" in self.checkpoint.takes and any(prompt.media for prompt in reading.prompts):
+            return self._with(checkpoint=replace(self.checkpoint, gets_pictures=True))
+        return self
 
     def width(self, models: Models) -> int:
         return models[self.index].alphabet_size

@@ -12,6 +12,7 @@ from arcompare.checkpoints.recordings import open_recording, recording_folder
 from arcompare.errors import InputError
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.walk import Ids
+from arcompare.prompts.inputs import Inputs
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.prompts.windows import Window
 from arcompare.settings.schema import OF_FILES, SAMPLING, Settings, SideSettings
@@ -20,14 +21,16 @@ from arcompare.sides.protocol import Access, Models, Side, Terms, Texts, Tokeniz
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
 
-OF_A_SIDE = (*SAMPLING, "system")
+OF_A_SIDE = (*SAMPLING, "system", "language", "task")
 OF_THE_PAIR = ("length", "chat", "chat_template_kwargs", "as_used")
 ONLY_FOR_A_MODEL = ("adapter", "tokenizer", "access", *OF_FILES)
 UNLESS_STORED: dict[str, Any] = {"repetition_penalty": 1.0, "as_used": False, "processors": {}}
+UNLESS_STORED |= {"language": None, "task": None, "takes": ["text"], "has_encoder": False}
 
 
 class RecordingSide(Side):
     access, applies_policy = Access.OWN_SAMPLES, True
+    groups_alike = False  # the run groups its prompts by the field that was stored with them
 
     def __init__(self, own: SideSettings, index: int, tokenizers: Tokenizers):
         super().__init__(own, index, tokenizers)
@@ -51,6 +54,7 @@ class RecordingSide(Side):
         if settings.template not in ("auto", self.role):
             raise self.contradiction("template", settings.template, self.role)
         taken, stored = {}, self.stored
+        self.groups_alike = settings.group_field == stored.get("group_field")
         for key in (*OF_A_SIDE, *OF_THE_PAIR, *["text_window"] * self.recording.has_texts):
             if (own := getattr(self.own, key, None)) is not None:
                 if own != stored[key]:
@@ -64,6 +68,8 @@ class RecordingSide(Side):
                 f"seed={settings.seed} does not change the recorded samples, so this is no fresh "
                 "check of the distance; for that, record with another seed"
             )
+        if settings.texts is None and (targets := self.recording.targets()):
+            taken |= {"texts": targets, "text_field": None}
         if not stored["as_used"]:
             return replace(settings, **taken, template=self.role)
         # The model's own defaults stay its own. What the user chose goes for both sides.
@@ -74,15 +80,21 @@ class RecordingSide(Side):
         return replace(settings, **taken)
 
     def prompts(self, given: list[Prompt] | None) -> list[Prompt]:
+        inputs = Inputs(self.stored["takes"].__contains__, self.recording.path)
+        field = self.stored.get("group_field") if self.groups_alike else None
         stored = [
-            to_prompt(entry["prompt"], f"the recording's prompt {i}")
+            to_prompt(
+                entry["prompt"], f"the recording's prompt {i}", None, inputs, group_field=field
+            )
             for i, entry in enumerate(self.recording.prompts, 1)
         ]
         if given is not None:
             if len(given) != len(stored):
                 raise self.contradiction("the number of prompts", len(given), len(stored))
             for ours, theirs in zip(given, stored, strict=True):
-                if ours.plain() != theirs.plain():
+                if ours.media != theirs.media:
+                    raise self.contradiction(ours.source, [*ours.media], [*theirs.media])
+                if not ours.same(theirs):
                     raise self.contradiction(ours.source, ours.plain(), theirs.plain())
         return stored
 
@@ -102,7 +114,7 @@ class RecordingSide(Side):
         size = max(2, *(len(context) + len(scored) for context, scored in stored.windows))
         if cut and (given := cut(size)) != stored.windows:
             raise self.contradiction("texts", _sized(given), f"another {_sized(stored.windows)}")
-        return stored
+        return stored._replace(windows=given) if cut else stored  # these carry their inputs
 
     def contradiction(self, what: str, given: object, own: object) -> InputError:
         return InputError(
@@ -113,7 +125,13 @@ class RecordingSide(Side):
     @cached_property
     def checkpoint(self) -> "Checkpoint":
         described = self._described(path=None, tokenizer=self.recording.tokenizer)
-        return replace(described, start=self.manifest.start, stop=frozenset(self.manifest.stop))
+        return replace(
+            described,
+            start=self.manifest.start,
+            stop=frozenset(self.manifest.stop),
+            takes=frozenset(self.stored["takes"]),
+            has_encoder=self.stored["has_encoder"],
+        )
 
     @property
     def defaults(self) -> dict[str, Any] | None:

@@ -8,6 +8,7 @@ from accelerate.utils import broadcast_object_list
 from transformers import Trainer
 from transformers.integrations.deepspeed import is_deepspeed_zero3_enabled
 
+from arcompare.checkpoints.inputs.processors import split_processor
 from arcompare.errors import InputError, RunError, first_line
 
 T = TypeVar("T")
@@ -25,8 +26,10 @@ def calling_trainer(state: Any) -> Any:
 
 
 def tokenizer_of(trainer: Any) -> Any:
+    """Or its processor, which may hold one."""
     given = trainer.processing_class
-    return given if hasattr(given, "get_vocab") else getattr(given, "tokenizer", None)
+    known = hasattr(given, "get_vocab") or split_processor(given)[1] is not None
+    return given if known else getattr(given, "tokenizer", None)
 
 
 def require_whole_model(trainer: Any) -> None:

@@ -1,0 +1,223 @@
+"""What each side is fed, where either has an encoder or reads sounds or pictures."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+from arcompare.checkpoints.inputs.processors import with_template_of
+from arcompare.checkpoints.inputs.starts import Start, Starting
+from arcompare.errors import InputError
+from arcompare.oracles.inputs import Input, has_input, input_of
+from arcompare.oracles.lm.conditioned.oracle import Conditioned
+from arcompare.oracles.lm.model import LanguageModel
+from arcompare.oracles.walk import Ids
+from arcompare.pairing.encoded_prompts import size_of
+from arcompare.pairing.encoders import own_encoder
+from arcompare.pairing.plan import Plan
+from arcompare.pairing.protocol import Difference, Fed
+from arcompare.pairing.readers import NOUNS, MediaToEncoder, Reader, Stored, ToEncoder, WithText
+from arcompare.prompts.places import PARTS
+from arcompare.prompts.records import Prompt
+from arcompare.prompts.templates import Encoder
+from arcompare.sides.inputs import can_meet_inputs
+from arcompare.sides.protocol import Models, Side
+from arcompare.system.progress import step
+
+Encode = Callable[[Prompt], tuple[Ids, Ids]]
+STARTING = ("language", "task")
+
+
+class Feeding:
+    """Each such side has a reader, and with it its own processor and its decoder's start."""
+
+    def __init__(self, plan: Plan, tokenizers: Sequence[Any], in_tokens: bool):
+        self.plan, self.tokenizers, self.in_tokens = plan, tokenizers, in_tokens
+        self.notices: list[str] = []
+        self.starts: dict[int, Start] = {}
+        self.processors: dict[int, Any] = {}
+        self.given = [*plan.prompts, *(plan.held_out or ())]
+        self.kinds = {media.kind for prompt in self.given for media in prompt.media}
+        self.readers = [self._reader(side) for side in plan.sides]
+        self._require_settings_used()
+        for side, reader in zip(plan.sides, self.readers, strict=True):
+            for prompt in self.given if reader else ():
+                assert reader
+                reader.check(prompt)
+            self.notices += self._left_out(side, reader)
+
+    @property
+    def for_all(self) -> bool:
+        """Whether no prompt reaches the two sides as the same ids."""
+        return bool(self.starts) or all(prompt.media for prompt in self.plan.prompts)
+
+    def encode(self, prompt: Prompt, as_text: Encode) -> tuple[Ids, Ids]:
+        """`as_text` is for a side that reads this prompt as any causal LM does."""
+        ours, theirs = (reader and reader.prefix(prompt) for reader in self.readers)
+        if ours and theirs:
+            return ours, theirs
+        plain = as_text(_text_alone(prompt))
+        return ours or plain[0], theirs or plain[1]
+
+    def is_chat(self, prompt: Prompt) -> bool:
+        """Whether its pictures make it one."""
+        seeing = (x for x in self.readers if isinstance(x, WithText))
+        return bool(prompt.media) and any(reader.is_chat(prompt) for reader in seeing)
+
+    def conditioned(self, models: Models) -> Models:
+        """Each model is checked on the first of its inputs and on the largest."""
+        ready: dict[Any, Conditioned] = {}
+        found = dict(models)
+        for index, model in models.items():
+            if inputs := self._to_try(index):
+                assert isinstance(model, LanguageModel)
+                if (key := (model, *inputs)) not in ready:
+                    with step(f"checking {model.name} on its inputs"):
+                        ready[key] = Conditioned(model, inputs, self.plan.length)
+                found[index] = ready[key]
+        return found
+
+    def differences(self) -> Iterator[Difference]:
+        if len(self.starts) == 2:
+            shown = [
+                " ".join(map(str, own.convert_ids_to_tokens(list(x.ids)) if own else x.ids))
+                for own, x in zip(self.tokenizers, self.starts.values(), strict=True)
+            ]
+            if shown[0] != shown[1]:
+                yield Difference("decoder's start", shown, True)
+        if len(self.processors) == 2:
+            ours, theirs = (
+                getattr(x, "image_processor", x).to_dict()
+                | {"chat_template": getattr(x, "chat_template", None)}
+                for x in self.processors.values()
+            )
+            for key in sorted(ours.keys() & theirs.keys()):
+                if str(ours[key]) != str(theirs[key]):
+                    shown = [f"{x[key]!s:.40}" for x in (ours, theirs)]
+                    yield Difference(f"processor: {key}", shown, True)
+
+    def _to_try(self, side: int) -> list[Input]:
+        if not (reader := self.readers[side]):
+            return []
+        prompts = self.plan.prompts if side in self.starts else [x for x in self.given if x.media]
+        largest = max(prompts, key=lambda x: (_seconds(x), len(x.media), size_of(x)))
+        second = prompts[1 % len(prompts)] if largest is prompts[0] else largest
+        inputs = (input_of(reader.prefix(prompt) or ()) for prompt in (prompts[0], second))
+        return [*dict.fromkeys(filter(None, inputs))]
+
+    def _reader(self, side: Side) -> Reader | None:
+        checkpoint, other = side.checkpoint, self.plan.sides[1 - side.index]
+        if any(map(has_input, (stored := side.prompt_ids(self.plan.prompts)).values())):
+            return Stored(side.role, stored)
+        if not (side.weights and (checkpoint.has_encoder or checkpoint.takes & self.kinds)):
+            return None
+        if not can_meet_inputs(other):
+            raise InputError(
+                f"the {side.role} is an encoder-decoder model, so the {other.role} must be a "
+                "language model that is run here, or a recording"
+            )
+        checkpoint.require_usual_decoding(side.role)
+        to_encoder = None
+        if checkpoint.has_encoder:
+            start = self.starts[side.index] = self._start(side)
+            if "text" not in checkpoint.takes:
+                (kind,) = checkpoint.takes
+                if kind not in self.kinds:
+                    raise InputError(
+                        f"the {side.role} takes a {NOUNS[kind]}; give prompts as a folder, "
+                        f"or as records with `{kind}`"
+                    )
+                return MediaToEncoder(side.role, start, self._processor(side), kind)
+            encoder = own_encoder(self.plan, self.tokenizers, side.index, self._system(side))
+            to_encoder = ToEncoder(side.role, start, encoder, side.index, checkpoint.config)
+            if not checkpoint.takes & self.kinds:
+                return to_encoder
+        processor = self._processor(side)
+        if not hasattr(processor, "tokenizer") or not hasattr(processor, "image_processor"):
+            raise InputError(
+                f"the {side.role} needs its whole processor for pictures, not a "
+                f"{type(processor).__name__}; give that as {side.role}.tokenizer"
+            )
+        return WithText(side.role, processor, lambda: self._chats(side, processor), to_encoder)
+
+    def _processor(self, side: Side) -> Any:
+        processor, other = side.checkpoint.processor(side.role), self.plan.sides[1 - side.index]
+        may_borrow = processor is None and other.checkpoint.takes == side.checkpoint.takes
+        if may_borrow and (processor := other.checkpoint.processor(other.role)) is not None:
+            self.notices.append(
+                f"the {side.role} has no processor, and is taken to use the other side's"
+            )
+        if processor is None:
+            raise InputError(
+                f"the {side.role} has no processor for its {NOUNS[min(side.checkpoint.takes)]}s; "
+                f"give one, or its folder, as {side.role}.tokenizer"
+            )
+        self.processors[side.index] = processor
+        return processor
+
+    def _chats(self, side: Side, processor: Any) -> Encoder:
+        return Encoder(
+            [with_template_of(processor, processor.tokenizer)] * 2,
+            [prompt for prompt in self.plan.prompts if prompt.media],
+            [None] * 2,
+            self.plan.date,
+            chat=True,
+            systems=[self._system(side)] * 2,
+            template_of=side.role,
+            template_arguments=self.plan.settings.chat_template_kwargs,
+        )
+
+    def _system(self, side: Side) -> str | None:
+        return self.plan.systems[side.index]
+
+    def _start(self, side: Side) -> Start:
+        settings, checkpoint = self.plan.settings, side.checkpoint
+        language, task = (settings.of(settings.sides[side.index], key) for key in STARTING)
+        own = checkpoint.config, checkpoint.generation, self.tokenizers[side.index]
+        drawn = settings.as_used and self.in_tokens
+        first = self._forced_first(side)
+        return Starting(side.role, *own, language, task, first, drawn, self.notices).start()
+
+    def _forced_first(self, side: Side) -> int | None:
+        """Unless each side is measured as used, both take the reference's or a recording's."""
+        lead = self.plan.fixing_stop or self.plan.sides[0]
+        if self.plan.settings.as_used or not self.in_tokens or not lead.checkpoint.has_encoder:
+            lead = side
+        token = (lead.defaults or {}).get("forced_bos_token_id")
+        ours, theirs = self.tokenizers[side.index], self.tokenizers[lead.index]
+        if token is None or ours is theirs:
+            return token
+        return ours.convert_tokens_to_ids(theirs.convert_ids_to_tokens(token))
+
+    def _require_settings_used(self) -> None:
+        for key in STARTING:
+            users = {side for side, start in self.starts.items() if key in start.used}
+            users |= {i for i, reader in enumerate(self.readers) if isinstance(reader, Stored)}
+            self.plan.require_used(key, users)
+
+    def _left_out(self, side: Side, reader: Reader | None) -> Iterator[str]:
+        if isinstance(reader, MediaToEncoder) and any(x.content for x in self.plan.prompts):
+            yield f"the {side.role} reads no text, so it is given each {NOUNS[reader.kind]} alone"
+        if not isinstance(reader, MediaToEncoder | WithText | Stored):
+            for kind in sorted(self.kinds):
+                yield f"the {side.role} takes no {NOUNS[kind]}, so it is given the text alone"
+
+
+def as_fed(prefix: Ids, prompt: Prompt, encoding: Any, own: Any, stop: Collection[int]) -> Fed:
+    """As `Fed.by`, with what the side reads before its own tokens."""
+    if not has_input(prefix):
+        return Fed.by(encoding, prefix, own, stop)
+    parts = [f"⟨{media.name}⟩" for media in prompt.media]
+    if (given := input_of(prefix)) and given.text:
+        parts.append(own.decode(given.text) if own else str(list(given.text)))
+    fed = Fed.by(own, prefix[1:], own, stop)
+    return fed._replace(text=" → ".join([*parts, fed.text]))
+
+
+def _text_alone(prompt: Prompt) -> Prompt:
+    if prompt.media and isinstance(turns := prompt.content, list):
+        bare = [{key: x for key, x in turn.items() if key != PARTS} for turn in turns]
+        prompt = prompt._replace(content=bare)
+    return prompt._replace(media=())
+
+
+def _seconds(prompt: Prompt) -> float:
+    return sum(media.seconds for media in prompt.media if media.kind == "audio")

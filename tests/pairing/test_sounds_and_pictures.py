@@ -1,0 +1,235 @@
+"""Speech and vision models through `compare`, against enumeration by plain passes."""
+
+import json
+from functools import partial
+
+import pytest
+import soundfile
+import torch
+import transformers as tf
+
+import arcompare
+from arcompare import InputError, compare
+from arcompare.checkpoints.model_cache import ModelCache
+from arcompare.pairing.identity import MEDIA
+from tests import tiny, tiny_inputs
+from tests.tiny_inputs import RATE, after_encoder, after_pictures, distance, picture, save, sound
+
+EXACT = {"length": 2, "estimator": "exact"}
+SOUNDS = [sound(0), sound(1, 0.8)]
+CLIPS = [{"audio": {"array": x, "sampling_rate": RATE}} for x in SOUNDS]
+ENGLISH = [0, 5, 7, 9]
+
+
+def side(made, **settings):
+    return {"path": made[0], "tokenizer": made[1], **settings}
+
+
+def close_to(pairs):
+    return pytest.approx(distance(pairs, 2), abs=1e-5)
+
+
+@pytest.fixture(scope="module")
+def whispers():
+    return tiny_inputs.whisper(0), tiny_inputs.whisper(1, bins=12)
+
+
+def hearing(made, samples, start=ENGLISH):
+    features = made[1].feature_extractor(samples, sampling_rate=RATE, return_tensors="pt")
+    return after_encoder(made[0], features, start)
+
+
+def heard(whispers, start=ENGLISH):
+    return close_to([[hearing(made, x, start) for made in whispers] for x in SOUNDS])
+
+
+def write_clips(folder, sounds=SOUNDS):
+    folder.mkdir(exist_ok=True)
+    for number, samples in enumerate(sounds):
+        soundfile.write(folder / f"{number}.wav", samples, RATE, "FLOAT")
+    return folder
+
+
+def test_each_side_hears_through_its_own_features(whispers, tmp_path):
+    folders = [save(made, tmp_path / name) for made, name in zip(whispers, "ab", strict=True)]
+    result = compare(*folders, prompts=write_clips(tmp_path / "clips"), language="en", **EXACT)
+    assert result.tv == heard(whispers)
+    assert not result.notices
+    assert "processor: feature_size" in [one["what"] for one in result.differences]
+    assert "0.wav⟩ → <s> <|en|> <|transcribe|>" in result.sides[0]["prompt"]
+
+
+def test_language_and_task_set_the_start_as_generate_does(whispers):
+    model, processor = whispers[0]
+    features = processor.feature_extractor(SOUNDS[0], sampling_rate=RATE, return_tensors="pt")
+    told = {"language": "german", "task": "translate"}
+    made = model.generate(**features, **told, max_new_tokens=1, return_dict_in_generate=True)
+    start = made.sequences[0, :-1].tolist()
+    assert start != ENGLISH
+    assert compare(*map(side, whispers), prompts=CLIPS, **told, **EXACT).tv == heard(
+        whispers, start
+    )
+
+
+def test_the_sides_may_be_told_other_languages(whispers):
+    one = whispers[0]
+    result = compare(side(one), side(one, language="de"), prompts=CLIPS, language="en", **EXACT)
+    assert result.tv == close_to([(hearing(one, x), hearing(one, x, [0, 6, 7, 9])) for x in SOUNDS])
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"language": None}, "the reference must be told its language, as in language=en"),
+        ({"language": "fr"}, "does not know 'fr'"),
+        ({"task": "sing"}, "task must be transcribe or translate"),
+        ({"prompts": ["a b"]}, "takes a sound; .* `audio`"),
+        ({"prompts": [*CLIPS, "a b"]}, "prompt 3: the reference takes one sound"),
+        ({"prompts": "long"}, r"1\.wav lasts 1\.2 s, past the reference's window of 1 s"),
+        ({"prompts": [{"audio": "gone.wav"}]}, r"gone\.wav"),
+    ],
+)
+def test_what_cannot_be_heard_is_refused_before_any_weight(
+    whispers, settings, cause, tmp_path, monkeypatch
+):
+    monkeypatch.delattr(ModelCache, "take")
+    monkeypatch.chdir(tmp_path)
+    write_clips(tmp_path / "long", [sound(0), sound(1, 1.2)])
+    with pytest.raises(InputError, match=cause):
+        compare(*map(side, whispers), **{"prompts": CLIPS, "language": "en"} | settings)
+
+
+def test_a_clip_s_bytes_are_part_of_the_run(whispers, tmp_path):
+    clips = write_clips(tmp_path / "clips")
+    work = {"prompts": clips, "language": "en", "length": 2, "epsilon": 0.2}
+    run = partial(compare, *map(side, whispers), **work, output=tmp_path / "run")
+    assert run().tv == run().tv
+    write_clips(clips, [SOUNDS[0], sound(2)])
+    with pytest.raises(InputError, match="holds another run"):
+        run()
+
+
+def test_a_recording_keeps_its_clips_and_its_transcripts(whispers, tmp_path):
+    clips, texts = write_clips(tmp_path / "clips"), [CLIPS[0] | {"text": "a b"}]
+    work = {"prompts": clips, "language": "en", "length": 2, "texts": texts}
+    arcompare.record(side(whispers[0]), output=tmp_path / "made", sequences=500, **work)
+    moved = (tmp_path / "made").rename(tmp_path / "moved")
+    write_clips(clips, SOUNDS[::-1])
+    result = compare(moved, side(whispers[1]), epsilon=0.1, delta=0.001)
+    assert result.low <= heard(whispers).expected <= result.high < result.low + 0.25
+
+    for made, role in zip(whispers, ("reference", "candidate"), strict=True):
+        logits, target = hearing(made, SOUNDS[0]), (3, 4, 1)
+        scores = torch.stack([logits(target[:t]).log_softmax(0)[x] for t, x in enumerate(target)])
+        expected = scores.mean().neg().exp().item()
+        assert result.text_figures[f"{role}_perplexity"]["value"] == pytest.approx(expected, 1e-4)
+    with pytest.raises(InputError, match=r"0\.wav.* but the recording was made with"):
+        compare(moved, side(whispers[1]), prompts=clips)
+
+
+def test_the_callback_hears_through_the_trainer_s_processor(whispers, tmp_path):
+    model, processor = tiny_inputs.whisper(0)
+    work = {"prompts": CLIPS, "language": "en", "length": 2}
+    callback = arcompare.DriftCallback(**work, every=3, epsilon=0.1, delta=0.001)
+    arguments = tf.Seq2SeqTrainingArguments(
+        tmp_path, max_steps=3, learning_rate=0.03, save_strategy="no", use_cpu=True, report_to=[]
+    )
+    features = processor.feature_extractor(SOUNDS[0], sampling_rate=RATE).input_features[0]
+    rows = [{"input_features": features, "labels": [5, 7, 9, 3, 3, 1]}] * 8
+    tf.Seq2SeqTrainer(
+        model,
+        arguments,
+        train_dataset=rows,
+        processing_class=processor,
+        callbacks=[callback],
+        data_collator=tf.default_data_collator,
+    ).train()
+    expected = heard([whispers[0], (model.eval(), processor)]).expected
+    assert 0.05 < callback.result.low <= expected <= callback.result.high
+
+
+@pytest.mark.real
+def test_workers_hear_the_same_clips(whispers, tmp_path, monkeypatch):
+    folders = [save(made, tmp_path / name) for made, name in zip(whispers, "ab", strict=True)]
+    monkeypatch.chdir(write_clips(tmp_path / "clips"))
+    work = {
+        "prompts": [{"audio": "0.wav"}, CLIPS[1]],
+        "language": "en",
+        "length": 2,
+        "epsilon": 0.1,
+    }
+    assert compare(*folders, **work, workers=2).tv == pytest.approx(
+        compare(*folders, **work).tv, abs=1e-5
+    )
+
+
+def test_each_side_reads_a_picture_at_its_own_resolution(tmp_path):
+    readers, pictures = (tiny_inputs.trocr(0), tiny_inputs.trocr(1, 12)), [picture(0), picture(1)]
+    pairs = [
+        [after_encoder(m, p.image_processor(x, return_tensors="pt"), [1]) for m, p in readers]
+        for x in pictures
+    ]
+    prompts = [{"image": x} for x in pictures]
+    result = compare(save(readers[0], tmp_path), side(readers[1]), prompts=prompts, **EXACT)
+    assert result.tv == close_to(pairs)
+
+
+@pytest.fixture(scope="module")
+def llavas():
+    return tiny_inputs.llava(0), tiny_inputs.llava(1, 12)
+
+
+def asking(*parts):
+    typed = [
+        {"type": "text", "text": x} if isinstance(x, str) else {"type": "image", "image": x}
+        for x in parts
+    ]
+    return [{"role": "user", "content": typed}]
+
+
+def seeing(made, chat):
+    how = {"tokenize": True, "return_dict": True, "return_tensors": "pt"}
+    return after_pictures(
+        made[0], made[1].apply_chat_template(chat, add_generation_prompt=True, **how)
+    )
+
+
+def test_a_chat_s_pictures_stand_in_their_places(llavas, tmp_path):
+    chats = [asking("a", picture(0), "b", picture(1)), asking(picture(2), "b b"), asking("c a")]
+    prompts = [chats[0], {"prompt": "b b", "image": picture(2)}, chats[2]]
+    result = compare(save(llavas[0], tmp_path), side(llavas[1]), prompts=prompts, **EXACT)
+    assert result.tv == close_to([[seeing(made, chat) for made in llavas] for chat in chats])
+    assert not result.notices
+
+
+def test_a_held_out_answer_is_scored_after_its_picture(llavas):
+    prompts = [{"prompt": "a", "image": picture(0)}]
+    texts = [{"prompt": "b", "image": picture(1), "completion": "a a"}]
+    figures = compare(*map(side, llavas), prompts=prompts, texts=texts, **EXACT).text_figures
+    logits, target = seeing(llavas[1], asking(picture(1), "b")), (3, 3, 1)
+    scores = torch.stack([logits(target[:t]).log_softmax(0)[x] for t, x in enumerate(target)])
+    assert figures["candidate_perplexity"]["value"] == pytest.approx(
+        scores.mean().neg().exp().item(), 1e-4
+    )
+
+
+def test_a_side_that_takes_no_picture_is_named(llavas):
+    blind, prompts = tiny.side(tiny.model("llama", 0)), [{"prompt": "a", "image": picture(0)}]
+    result = compare(side(llavas[0]), blind, prompts=prompts, **EXACT)
+    assert "the candidate takes no picture, so it is given the text alone" in result.notices
+    chats = [asking("a", picture(0)), {"prompt": "b", "image": picture(1)}]
+    result = compare(blind, side(llavas[0]), prompts=chats, chat=True, **EXACT)
+    assert result.sides[0]["prompt"] == "<s> user a c"
+    both = compare(blind, blind, prompts=[{"prompt": "a", "image": "gone.png"}], **EXACT)
+    assert "these fields are not part of the prompts: image" in both.notices
+
+
+def test_a_run_that_was_stored_on_the_text_alone_goes_on_so(llavas, tmp_path):
+    run = partial(compare, *map(side, llavas), length=2, epsilon=0.1, output=tmp_path)
+    before = run(prompts=["a b"])
+    stored = json.loads((tmp_path / "run.json").read_text())
+    del stored["identity"][MEDIA]  # which releases did not write
+    (tmp_path / "run.json").write_text(json.dumps(stored))
+    after = run(prompts=[{"prompt": "a b", "image": "a.png"}])
+    assert after.tv == before.tv
+    assert any("on the text alone" in notice for notice in after.notices)
