@@ -1,9 +1,11 @@
 """Large float32 layers on a CPU, through oneDNN: up to twice as fast as `F.linear`."""
 
 from collections.abc import Iterable, MutableMapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
 
 from arcompare.oracles.lm.patches import is_foreign
 from arcompare.system.memory import spare_on_host
@@ -19,19 +21,23 @@ PACK_ROWS = 128  # the batch size that oneDNN lays the weights out for
 
 
 def suitable(modules: Iterable[nn.Module]) -> Products:
-    """Those whose product is PyTorch's own, since nothing else would be run."""
-    patched = is_foreign(nn.Linear.forward) or nn.functional.linear is not torch._C._nn.linear
-    if patched or not torch.backends.mkldnn.is_available():
+    """Those whose product is the libraries' own, since nothing else would be run."""
+    if nn.functional.linear is not torch._C._nn.linear or not torch.backends.mkldnn.is_available():
         return {}
+    kinds = [kind for kind in (nn.Linear, Conv1D) if not is_foreign(kind.forward)]
+    layers: list[Any] = [x for x in modules if type(x) in kinds and "forward" not in vars(x)]
     return {
-        layer: layer.weight
-        for layer in modules
-        if type(layer) is nn.Linear
-        and type(layer.weight) is nn.Parameter
-        and "forward" not in vars(layer)
+        layer: _by_output(layer)
+        for layer in layers
+        if type(layer.weight) is nn.Parameter
         and (layer.weight.device.type, layer.weight.dtype) == ("cpu", torch.float32)
         and layer.weight.numel() >= SMALLEST
     }
+
+
+def _by_output(layer: Any) -> Tensor:
+    """[outputs, inputs]. GPT-2's layers hold their weights the other way round."""
+    return layer.weight.detach().T if type(layer) is Conv1D else layer.weight
 
 
 def can_afford_packing(layers: Products) -> bool:
@@ -43,14 +49,16 @@ def can_afford_packing(layers: Products) -> bool:
 def pack(layers: Products, shared: PackedWeights) -> Products:
     """A second copy of the weights, in the order in which oneDNN reads them."""
     packed = {}
-    for layer in layers:
+    for layer, plain in layers.items():
         address = layer.weight.data_ptr()
         if (weight := shared.get(address)) is None:
-            weight = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), PACK_ROWS)
+            weight = torch.ops.mkldnn._reorder_linear_weight(plain.detach().contiguous(), PACK_ROWS)
         packed[layer] = shared[address] = weight
     return packed
 
 
 def linear(weight: Tensor, bias: Tensor | None, x: Tensor) -> Tensor:
+    if not (weight.is_mkldnn or weight.is_contiguous()):  # oneDNN would first copy it
+        return nn.functional.linear(x, weight, bias)
     product: Tensor = torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
     return product
