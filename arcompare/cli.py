@@ -39,6 +39,7 @@ examples:
   arcompare layers reference.path=base candidate.path=base-int4 max_tv=0.1
   arcompare record reference.path=teacher prompts=p.jsonl sequences=1000 output=rec
   arcompare reference.path=rec candidate.path=student
+  arcompare reference.path=model candidate.path=replies.jsonl
   arcompare scores rollouts.jsonl drawn=rollout_log_probs other=log_probs
 
 settings (--cfg prints their values):
@@ -54,6 +55,7 @@ settings (--cfg prints their values):
   as used     as_used (each side's own template, start, stop ids and generation defaults)
   held out    texts text_field text_window
   estimate    estimator (auto ratio distestimate sandwich exact histogram) epsilon delta seed
+              suspects (local models that an endpoint may be serving)
   behaviours  behaviours.NAME=PATTERN or behaviours=[refuses,stops,repeats,json] behaviour_epsilon
   where       group_field group_epsilon worst_prompts; for layers, by (block module)
   limits      max_tv max_shift max_group_tv max_sequences max_queries max_seconds

@@ -42,11 +42,13 @@ def choose_pairing(plan: Plan, notices: list[str]) -> Pairing:
     settings = plan.settings
     for side in plan.sides:
         if side.own.access == "text" and not side.gives_text:
-            raise InputError(f"{side.role}.access=text applies only to a chat endpoint")
+            raise InputError(f"{side.role}.access=text applies only to a chat endpoint or a file")
     if (settings.suspects or settings.access == "text") and not any(
         x.gives_text for x in plan.sides
     ):
-        raise InputError("suspects and access=text apply only where a side is a chat endpoint")
+        raise InputError(
+            "suspects and access=text apply only where a side is a chat endpoint or a file"
+        )
     if not _needs_tokenizers(plan):
         for key in ("language", "task"):
             plan.require_used(key, set())
