@@ -19,7 +19,7 @@ COLOURS = "YlOrBr"
 
 def groups(result: Answer) -> Plot:
     ranked = sorted(result.groups, key=lambda group: -group["tv"])
-    plot = Plot(5.6, 0.9 + 0.28 * len(ranked))
+    plot = Plot(5.6, 1.1 + 0.28 * len(ranked))
     axes = plot.subplots()
     for row, group in enumerate(ranked):
         bar(axes, row, group["tv"], group["low"], group["high"], "o" if group["sequences"] else "")
@@ -29,7 +29,7 @@ def groups(result: Answer) -> Plot:
     axes.set_xlim(left=-0.01 * axes.get_xlim()[1])
     if result.max_group_tv:
         axes.axvline(result.max_group_tv, color=VERMILION, linestyle="--", label="max_group_tv")
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     tidy(axes)
     return plot
 

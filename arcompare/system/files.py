@@ -36,4 +36,5 @@ def replace_file(path: Path, content: str | bytes) -> None:
 
 
 def in_units(nbytes: float) -> str:
-    return f"{nbytes / 1e9:,.1f} GB" if nbytes >= 1e9 else f"{nbytes / 1e6:,.1f} MB"
+    size, unit = (1e9, "GB") if nbytes >= 1e9 else (1e6, "MB") if nbytes >= 1e5 else (1e3, "kB")
+    return f"{nbytes / size:,.1f} {unit}"
