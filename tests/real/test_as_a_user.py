@@ -1,6 +1,7 @@
 """The notebooks, and the package once installed away from the checkout."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,6 +23,8 @@ def notebooks():
 
 @pytest.mark.parametrize("path", list(notebooks()))
 def test_a_notebook_runs_and_shows_a_picture(path):
+    if "espeak-ng" in path.read_text() and not shutil.which("espeak-ng"):
+        pytest.skip("it makes its speech with espeak-ng, which .ci/run installs")
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
