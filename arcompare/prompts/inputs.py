@@ -89,6 +89,8 @@ class Inputs:
         self, turn: Mapping[Any, Any], source: str, marked: Callable[[object], object]
     ) -> Mapping[Any, Any]:
         """A message's own `images`, as Ollama has them, come before its content."""
+        if len(turn) == 2 and "role" in turn and isinstance(turn.get("content"), str):
+            return turn  # as nearly all are, in files of millions
         keys = {name_of(key): key for key in turn}
         own = (keys[x] for x in ("content", "value") if x in keys and turn[keys[x]] is not None)
         key = next(own, "content")

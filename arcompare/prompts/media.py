@@ -28,7 +28,7 @@ SIGNATURES = {
         "wav": rb"RIFF....WAVE",
         "flac": b"fLaC",
         "ogg": b"OggS",
-        "mp3": b"ID3|\xff[\xe2-\xfb]",
+        "mp3": sounds.MP3_START,
     },
     IMAGE: {
         **{"png": b"\x89PNG", "jpeg": b"\xff\xd8\xff", "webp": b"RIFF....WEBP"},

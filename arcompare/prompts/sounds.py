@@ -16,6 +16,9 @@ MAX_SECONDS, MAX_RATE = 3600, 768_000
 BLOCK = 2**20  # samples that are decoded at a time
 LOUDEST = 16  # full scale is 1; far past it are whole numbers that were never scaled
 OPEN_ENDED = 0x7FFF_0000  # a WAV that was written to a pipe declares at least this many bytes
+OGG_FIRST_PAGE, OGG_LATER_PAGE = b"OggS\0\2", b"OggS\0\0"
+MP3_START, TAG_BYTES = b"ID3|\xff[\xe2-\xfb]", 128
+MP3_PADDING = 2048  # bytes of silent frames that an encoder may leave at the end
 
 Samples = NDArray[np.float32]
 
@@ -24,10 +27,15 @@ _SHORT_CHUNK = re.compile(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", re.M
 
 def duration(data: bytes, name: str) -> float:
     """Decodes it all, since a header does not show that the rest is broken."""
-    with _opened(data, name) as file:
+    with _opened(stream := io.BytesIO(data), name) as file:
         frames = sum(map(len, _mono_blocks(file, name)))
         if _is_cut_short(file, frames, data):
             raise InputError(f"{name} is cut short: its sound breaks off before its end")
+        if _goes_on(file, data, stream.tell()):
+            raise InputError(
+                f"only the first {frames / file.samplerate:.1f} seconds of {name} can be read, "
+                "since it was joined or does not state its length; save it as WAV or FLAC"
+            )
         if not frames:
             raise InputError(f"{name} holds no sound")
         return frames / file.samplerate
@@ -35,7 +43,7 @@ def duration(data: bytes, name: str) -> float:
 
 def decoded(data: bytes, name: str, rate: int) -> Samples:
     """The mean of the channels, at this rate."""
-    with _opened(data, name) as file:
+    with _opened(io.BytesIO(data), name) as file:
         samples, own_rate = np.concatenate(list(_mono_blocks(file, name))), file.samplerate
     return samples if own_rate == rate else _libraries()[1].resample(samples, own_rate, rate)
 
@@ -90,10 +98,10 @@ def _libraries() -> tuple[Any, Any]:
     return soundfile, soxr
 
 
-def _opened(data: bytes, name: str) -> Any:
+def _opened(stream: io.BytesIO, name: str) -> Any:
     soundfile = _libraries()[0]
     try:
-        return soundfile.SoundFile(io.BytesIO(data))
+        return soundfile.SoundFile(stream)
     except soundfile.SoundFileError:
         raise InputError(f"{name} cannot be read as WAV, FLAC, MP3 or Ogg") from None
 
@@ -109,6 +117,14 @@ def _mono_blocks(file: Any, name: str) -> Iterator[Samples]:
             yield block.mean(1)
     except RuntimeError as error:
         raise InputError(f"{name} is broken: {first_line(error)}") from None
+
+
+def _goes_on(file: Any, data: bytes, position: int) -> bool:
+    """libsndfile stops after an Ogg's first stream, and at its guess of an MP3's length."""
+    if file.format == "OGG":
+        return data.rfind(OGG_FIRST_PAGE) > data.find(OGG_LATER_PAGE) > 0
+    rest = data[position + TAG_BYTES * data.startswith(b"TAG", position) :]
+    return file.format == "MP3" and len(rest) > MP3_PADDING and bool(re.match(MP3_START, rest))
 
 
 def _is_cut_short(file: Any, frames: int, data: bytes) -> bool:

@@ -100,6 +100,17 @@ def test_half_a_clip_is_refused(tmp_path, suffix):
         read(audio=path)
 
 
+def test_a_clip_that_would_be_read_only_in_part_is_refused():
+    loud_start = np.random.default_rng(0).uniform(-0.5, 0.5, 80000) * (np.arange(80000) < 16000)
+    mp3, tag = sounds.as_mp3(loud_start, 16000), b"TAG".ljust(128)
+    soundfile.write(ogg := io.BytesIO(), loud_start, 16000, format="OGG")
+    without_length = mp3[mp3.index(mp3[:2], 4) :]
+    for data in without_length, mp3 * 2, (mp3 + tag) * 2, ogg.getvalue() * 2:
+        with pytest.raises(InputError, match="only the first"):
+            read(audio=data)
+    assert read(audio=mp3 + tag).seconds == 5
+
+
 def test_a_wav_that_was_written_to_a_pipe_is_whole():
     data = sounds.as_wav(tone(8000), 8000, "")
     assert read(audio=data[:40] + struct.pack("<I", 0x7FFFF000) + data[44:]).seconds == 1
