@@ -85,9 +85,10 @@ def find_prompt(
         return empty
     usual = f"{', '.join((*FIELDS, *also))}, conversations, turns or body.messages"
     present = " ".join(", ".join(map(str, record)).split()) or "none"
+    unread = [name for name in names if name in MEDIA and not is_empty(record.get(name))]
     raise InputError(
         f"{source}: no field {repr(field) if field else usual} among {present:.200}; "
-        "name one with prompt_field"
+        + (f"this pair of models takes no {unread[0]}" if unread else "name one with prompt_field")
     )
 
 

@@ -33,7 +33,7 @@ def media_items(path: Path, takes: Takes, notices: list[str], targets: bool) -> 
         )
     if not (taken := {file: kind for file, kind in kinds.items() if takes(kind)}):
         noun = NOUNS[next(iter(kinds.values()))]
-        raise InputError(f"{path}: these models do not both take {noun}s")
+        raise InputError(f"{path}: this pair of models takes no {noun}s")
     if others := [x for x in files if x not in taken and x.suffix.lower() not in REMARKS]:
         notices.append(
             f"{path}: left out {len(others):,} of its files, of kinds that are not read, "

@@ -5,12 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from arcompare.errors import InputError
+from arcompare.prompts.media_values import kind_of
 from arcompare.prompts.template_inputs import ARGUMENTS
 from arcompare.prompts.values import without_nulls
 
 
 def listed_items(given: Any) -> Iterator[tuple[str, object]]:
-    if hasattr(given, "columns") and hasattr(given, "to_dict"):  # iterating gives column names
+    if kind_of(given):  # one picture, or one array and its rate
+        given = [given]
+    elif hasattr(given, "columns") and hasattr(given, "to_dict"):  # iterating gives column names
         given = list(map(_from_table, given.to_dict("records")))
     elif hasattr(given, "column_name") and hasattr(given, "source"):
         given = _column(given)

@@ -52,6 +52,8 @@ class Inputs:
         """An item without its clips and pictures, and these inputs with them as `of_record`."""
         if (kind := self._bare_kind(item)) is not None:
             item = {kind: item}
+        elif getattr(getattr(item, "dtype", None), "kind", "") == "f" and self.takes(AUDIO):
+            item = {AUDIO: item}  # to be refused for want of its rate
         if not isinstance(item, Mapping) or not (keys := self._media_keys(item, source)):
             return item, self
         rates = {name_of(key): item[key] for key in item if name_of(key) in RATES}
@@ -104,11 +106,13 @@ class Inputs:
         return rest | {key: list(map(marked, parts))}
 
     def _bare_kind(self, item: object) -> str | None:
-        """Text that ends like a file's name is text, for models that read any."""
-        if (kind := kind_of(item)) is None:
+        """A sentence that only ends like a file's name is text, for models that read any."""
+        if (kind := kind_of(item)) is None or not self.takes(kind):
             return None
-        is_text = isinstance(item, str) and self.takes(TEXT)
-        return kind if not is_text and self.takes(kind) else None
+        is_sentence = isinstance(item, str) and len(item.split()) > 1
+        if is_sentence and not os.path.exists(self.folder / str(item).strip()) and self.takes(TEXT):
+            return None
+        return kind
 
     def _media_keys(self, record: Mapping[Any, Any], source: str) -> dict[str, Any]:
         """By kind. Under other names, only an object that can be nothing else counts."""

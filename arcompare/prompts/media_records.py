@@ -15,7 +15,8 @@ TARGETS = (
     *("text", "transcript", "transcription", "sentence", "caption"),
     *("normalized_text", "raw_text", "raw_transcription"),
 )
-SPANS = ("offset", "start", "end", "start_time", "end_time", "begin_time")  # of a longer recording
+# Beside a clip these look as if they were heeded, but it is heard whole, and as the settings say.
+UNHEEDED = ("offset", "start", "end", "start_time", "end_time", "begin_time", "language", "task")
 
 
 def find_asked(record: Mapping[Any, Any], source: str, field: str | None, text: bool) -> Found:
@@ -42,8 +43,8 @@ def with_media(prompt: Prompt, media: tuple[Media, ...], found: Found) -> Prompt
             )
         return prompt
     has_sound = any(one.kind == AUDIO for one in media)
-    spans = [name for name in SPANS if has_sound and found.filled(name) and found.beside[name]]
-    return prompt._replace(media=media, unused=(*prompt.unused, *spans)) if media else prompt
+    named = [name for name in UNHEEDED if has_sound and found.filled(name)]
+    return prompt._replace(media=media, unused=(*prompt.unused, *named)) if media else prompt
 
 
 def _among(one: Media, others: tuple[Media, ...]) -> bool:

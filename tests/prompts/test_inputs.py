@@ -87,6 +87,7 @@ def rendered(prompt, template=TEMPLATE, system=None):
         ({"images": ["b.png", Image.new("L", (3, 3))], "prompt": ""}, VISION, "", [2, 3]),
         ({"images": [], "image": None, "prompt": "Hi"}, VISION, "Hi", []),
         (Path("b.png"), VISION, "", [2]),
+        ("b.png", VISION, "", [2]),
         (Image.new("L", (3, 3)), VISION, "", [3]),
         ("Open b.png", VISION, "Open b.png", []),
     ],
@@ -100,6 +101,15 @@ def test_an_item_is_read_and_read_again_elsewhere(item, takes, content, expected
     for again in gather(json.loads(stored), takes):
         assert again.same(prompt)
         assert [one.name for one in again.media] == [one.name for one in prompt.media]
+
+
+def test_one_input_needs_no_list_but_an_array_needs_its_rate():
+    assert list(map(sizes, gather((np.zeros(300), 100), SPEECH))) == [[3]]
+    assert list(map(sizes, gather(Image.open("b.png"), OCR))) == [[2]]
+    with pytest.raises(InputError, match="prompt 1 needs its rate"):
+        gather([np.zeros(300)], SPEECH)
+    with pytest.raises(InputError, match="takes no audio"):
+        gather([{"audio": "a.wav"}], VISION)
 
 
 def test_a_stored_prompt_knows_its_bytes():
@@ -143,7 +153,7 @@ def test_a_folder_gives_its_files_and_names_those_left_out():
         gather_texts("clips", None, None, [], takes=SPEECH)
     (held_out,) = gather_texts("clips/b.wav", None, None, [], takes=SPEECH)
     assert held_out.texts == ["two"]
-    with pytest.raises(InputError, match="do not both take clips"):
+    with pytest.raises(InputError, match="takes no clips"):
         gather("clips", VISION)
     Path("clips/b.wav").unlink()
     assert gather("clips", SPEECH, notices=[], group_field="label")[0].group == "loud"
@@ -236,9 +246,9 @@ def test_what_the_models_do_not_take_is_named_and_never_opened():
     assert gather([{"prompt": "Hi", "id": 1}, [user("Hi")]], takes=pytest.fail)
 
 
-def test_a_span_of_a_clip_is_named():
-    gather([{"audio": "b.wav", "offset": 0.5}], SPEECH, notices=(notices := []))
-    assert notices == ["these fields are not part of the prompts: offset"]
+def test_a_clip_s_own_span_or_language_is_named():
+    gather([{"audio": "b.wav", "offset": 0.5, "language": "de"}], SPEECH, notices=(notices := []))
+    assert notices == ["these fields are not part of the prompts: language, offset"]
 
 
 @pytest.mark.parametrize(

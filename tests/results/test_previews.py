@@ -20,7 +20,7 @@ from arcompare.results.previews import media_figures
 def result():
     prompts = [f"Act {i}" for i in range(20)]
     return arcompare.compare(
-        "bundled:base", "bundled:tuned", prompts=prompts, length=2, max_sequences=64
+        "bundled:base", "bundled:tuned", prompts=prompts, length=2, max_sequences=32
     )
 
 
