@@ -170,6 +170,8 @@ def _load_base(checkpoint: Checkpoint, side: SideSettings, name: str, placement:
     if isinstance(model, Source):
         with blaming(f"{name}.path"), noting_changes(f"the {name}", notices):
             model = repeatably(load, f"{name}.path", notices, built_by_other_code)
+        if "t5" in checkpoint.config.model_type:  # its config says tied, whatever the file said
+            notices[:] = [notice for notice in notices if "NOT tie" not in notice]
         if drops_soft_cap(model):
             model.set_attn_implementation("eager")
     else:

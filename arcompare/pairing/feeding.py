@@ -5,6 +5,7 @@ from typing import Any
 
 from arcompare.checkpoints.inputs.processors import with_template_of
 from arcompare.checkpoints.inputs.starts import Start, Starting
+from arcompare.checkpoints.library_warnings import quietly
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import Input, has_input, input_of
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
@@ -201,6 +202,7 @@ class Feeding:
                 yield f"the {side.role} takes no {NOUNS[kind]}, so it is given the text alone"
 
 
+@quietly()
 def as_fed(prefix: Ids, prompt: Prompt, encoding: Any, own: Any, stop: Collection[int]) -> Fed:
     """As `Fed.by`, with what the side reads before its own tokens."""
     if not has_input(prefix):

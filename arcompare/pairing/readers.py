@@ -15,6 +15,7 @@ from arcompare.oracles.inputs import Features, Input
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
+from arcompare.system.randomness import seeded
 
 NOUNS = {"audio": "sound", "image": "picture"}
 
@@ -34,7 +35,7 @@ class Reader(ABC):
     def _features(self, prompt: Prompt, make: Callable[[], Features]) -> Features:
         try:
             with quietly():
-                return dict(make())
+                return {name: x for name, x in make().items() if name != "labels"}
         except Exception as error:  # a processor raises what it likes
             if isinstance(error, InputError) or out_of_memory(error):
                 raise
@@ -123,8 +124,7 @@ class MediaToEncoder(Reader):
         if self.kind == "image":
             return self.processor(images=prompt.media[0].picture(), return_tensors="pt")
         rate = self.processor.sampling_rate
-        with torch.random.fork_rng([]):  # some add noise
-            torch.manual_seed(0)
+        with seeded(0, []):  # some add noise
             return self.processor(
                 prompt.media[0].sound(rate), sampling_rate=rate, return_tensors="pt"
             )

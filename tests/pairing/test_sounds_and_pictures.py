@@ -1,8 +1,10 @@
 """Speech and vision models through `compare`, against enumeration by plain passes."""
 
+import copy
 import json
 from functools import partial
 
+import peft
 import pytest
 import soundfile
 import torch
@@ -127,6 +129,7 @@ def test_a_recording_keeps_its_clips_and_its_transcripts(whispers, tmp_path):
         compare(moved, side(whispers[1]), prompts=clips)
 
 
+@pytest.mark.real
 def test_the_callback_hears_through_the_trainer_s_processor(whispers, tmp_path):
     model, processor = tiny_inputs.whisper(0)
     work = {"prompts": CLIPS, "language": "en", "length": 2}
@@ -233,3 +236,82 @@ def test_a_run_that_was_stored_on_the_text_alone_goes_on_so(llavas, tmp_path):
     after = run(prompts=[{"prompt": "a b", "image": "a.png"}])
     assert after.tv == before.tv
     assert any("on the text alone" in notice for notice in after.notices)
+
+
+def test_an_adapter_of_the_encoder_or_the_vision_tower_alone_is_measured(
+    whispers, llavas, tmp_path
+):
+    def tuned(made, layers, name):
+        config = peft.LoraConfig(target_modules=layers, init_lora_weights=False)
+        model = peft.get_peft_model(copy.deepcopy(made[0]), config).eval()
+        model.save_pretrained(tmp_path / name)
+        return (model, made[1]), side(made, adapter=tmp_path / name)
+
+    ears, candidate = tuned(whispers[0], r".*encoder\.layers.*v_proj", "ears")
+    result = compare(side(whispers[0]), candidate, prompts=CLIPS, language="en", **EXACT)
+    assert 1e-3 < result.tv == heard([whispers[0], ears])
+
+    eyes, candidate = tuned(llavas[0], r".*vision_tower.*v_proj", "eyes")
+    chat = asking(picture(0), "a")
+    result = compare(side(llavas[0]), candidate, prompts=[chat], **EXACT)
+    assert 1e-3 < result.tv == close_to([[seeing(made, chat) for made in (llavas[0], eyes)]])
+
+
+def test_as_used_whisper_suppresses_what_generate_does(whispers):
+    (model, processor), plain = copy.deepcopy(whispers[0]), whispers[0]
+    features = processor.feature_extractor(SOUNDS[0], sampling_rate=RATE, return_tensors="pt")
+    model.generation_config.update(
+        suppress_tokens=[0, 5, 6, 7, 8, 9], begin_suppress_tokens=[1, 2, 3]
+    )
+    how = {"language": "en", "max_new_tokens": 2, "return_dict_in_generate": True}
+    greedy = model.generate(**features, **how).sequences[0, len(ENGLISH) :].tolist()
+    chance = tiny_inputs.law(hearing(plain, SOUNDS[0]), 2)[tuple(greedy)]
+    sides = side((model, processor)), side(plain, temperature=1.0, top_k=0)
+    result = compare(*sides, prompts=CLIPS[:1], language="en", as_used=True, **EXACT)
+    assert result.tv == pytest.approx(1 - chance, abs=1e-5)
+
+
+def test_an_english_only_whisper_is_told_no_language(whispers):
+    english = copy.deepcopy(whispers[1])
+    english[0].generation_config.is_multilingual = False
+    run = partial(compare, side(whispers[0]), side(english), prompts=CLIPS[:1], **EXACT)
+    pair = hearing(whispers[0], SOUNDS[0]), hearing(english, SOUNDS[0], [0, 9])
+    assert run(language="en").tv == close_to([pair])
+    with pytest.raises(InputError, match="the candidate only transcribes English"):
+        run(language="de")
+
+
+@pytest.mark.real
+def test_gemma_s_pictures_are_seen_whole_through_a_short_window():
+    """Its processor marks the picture's tokens, which then all see one another."""
+    marks = {"boi_token": "<image>", "eoi_token": "<end>", "image_token": "<soft>"}
+    words = tiny.tokenizer([*tiny.WORDS, *marks.values()], None)
+    words = type(words)(
+        tokenizer_object=words.backend_tokenizer,
+        bos_token="<s>",
+        eos_token="</s>",
+        extra_special_tokens=marks,
+    )
+    sizing = tf.Gemma3ImageProcessor(size={"height": 8, "width": 8})
+    processor = tf.Gemma3Processor(sizing, words, tiny_inputs.SEEING_TEMPLATE, image_seq_length=4)
+    text = tiny.LLAMA | tiny_inputs.IDS | {"vocab_size": 11, "head_dim": 8, "sliding_window": 5}
+    config = tf.Gemma3Config(
+        text_config=text,
+        vision_config=tiny_inputs.VISION,
+        mm_tokens_per_image=4,
+        image_token_index=10,
+    )
+    models = [tiny_inputs.shaken(tf.AutoModelForImageTextToText, config, seed) for seed in (0, 1)]
+    chat = asking("a", picture(0), "b")
+    how = {"tokenize": True, "return_dict": True, "return_tensors": "pt"}
+    features = processor.apply_chat_template(chat, add_generation_prompt=True, **how)
+
+    def cached(model, tokens):
+        output = model(**features, use_cache=True)
+        name = "cache" if "cache" in [*output] else "past_key_values"
+        for token in tokens:
+            output = model(input_ids=torch.tensor([[token]]), **{name: output[name]})
+        return output.logits[0, -1]
+
+    result = compare(*(side((model, processor)) for model in models), prompts=[chat], **EXACT)
+    assert result.tv == close_to([[partial(cached, model) for model in models]])

@@ -10,7 +10,7 @@ import transformers as tf
 
 import arcompare
 from arcompare import InputError, compare
-from tests import tiny, tiny_inputs
+from tests import tiny
 from tests.tiny_inputs import after_encoder, closing_tokenizer, distance, text_to_text
 
 TEXTS = ["a b c", "c"]
@@ -37,7 +37,9 @@ def barts():
     return text_to_text("bart", 0), text_to_text("bart", 1)
 
 
-@pytest.mark.parametrize("family", tiny_inputs.TEXT_TO_TEXT)
+@pytest.mark.parametrize(
+    "family", ["bart", *(pytest.param(x, marks=pytest.mark.real) for x in ("t5", "m2m_100"))]
+)
 def test_the_prompt_goes_to_the_encoder(family, tmp_path):
     a, b = text_to_text(family, 0), text_to_text(family, 1)
     folder = tiny.save(a, tmp_path, closing_tokenizer())
@@ -240,6 +242,7 @@ def test_what_cannot_be_fed_is_refused(barts, settings, cause):
         compare(*map(side, barts), **WORK | settings)
 
 
+@pytest.mark.real
 def test_the_callback_looks_at_a_model_under_seq2seq_trainer(barts, tmp_path):
     model = copy.deepcopy(barts[0])
     callback = arcompare.DriftCallback(**WORK, every=3, epsilon=0.1, delta=0.001)
@@ -257,3 +260,28 @@ def test_the_callback_looks_at_a_model_under_seq2seq_trainer(barts, tmp_path):
     ).train()
     expected = truth(barts[0], model.eval()).expected
     assert 0.05 < callback.result.low <= expected <= callback.result.high
+
+
+def test_mbart_begins_with_the_language_itself():
+    words = tf.MBartTokenizer()
+    a, b = (text_to_text("bart", seed, vocab_size=len(words)) for seed in (0, 1))
+    how = {"prompts": [[3, 2]], "length": 1, "estimator": "exact", "language": "en_XX:ro_RO"}
+    start = [words.convert_tokens_to_ids("ro_RO")]
+    pair = [after_encoder(model, {"input_ids": torch.tensor([[3, 2]])}, start) for model in (a, b)]
+    assert compare(side(a, words), side(b, words), **how).tv == pytest.approx(
+        distance([pair], 1), abs=1e-5
+    )
+
+
+def test_marian_is_told_its_language_in_the_text(barts):
+    words = tiny.tokenizer([*tiny.WORDS[:6], ">>fra<<", ">>deu<<"], frame="$A </s>")
+    words.supported_language_codes = [">>fra<<", ">>deu<<"]
+    run = partial(
+        compare, *(side(x, words) for x in barts), **EXACT | {"prompts": ["a", ">>fra<< b"]}
+    )
+    pairs = [
+        [reading(model, x, words=words) for model in barts] for x in (">>deu<< a", ">>fra<< b")
+    ]
+    assert run(language="deu").tv == pytest.approx(distance(pairs, 2), abs=1e-5)
+    with pytest.raises(InputError, match="must be told its language, as in language=fra"):
+        run()

@@ -150,6 +150,7 @@ def test_a_sweep_and_a_gate_work_from_a_recording(cli, recording, folders):
 def test_another_seed_is_no_fresh_check_and_a_recording_is_no_model(tmp_path):
     chain = Markov([0.5, 0.5], [[0.5, 0.5]] * 2)
     folder = record(chain, tmp_path, length=2, sequences=8)
-    assert "does not change the recorded samples" in compare(folder, chain, seed=3).notices[0]
+    notices = compare(folder, chain, seed=3).notices
+    assert any("does not change the recorded samples" in notice for notice in notices)
     with pytest.raises(InputError, match="to extend it, repeat the command"):
         record(folder, folder, sequences=9)

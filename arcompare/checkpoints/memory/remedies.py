@@ -14,6 +14,7 @@ from arcompare.checkpoints.memory.fitting import (
 )
 from arcompare.checkpoints.weights.placement import Placement, gpus
 from arcompare.errors import InputError
+from arcompare.system.files import in_units
 from arcompare.system.memory import host_memory
 
 
@@ -24,8 +25,8 @@ def refusal(models: Sequence[Model], crew: Crew, short: Shortage, recordable: bo
     copies = f" for {crew.local_workers} workers and the driver" if crew.local_workers else ""
     offers = [*_settings(models, crew), *(() if alone else _one_base(models, crew, recordable))]
     return InputError(
-        f"{subject} {_size(short.need)}{' more' * held}{copies}, but {_place(short.pool)} "
-        f"{_size(short.free)} free. Try {'; or '.join(offers or [_a_server(models)])}. "
+        f"{subject} {in_units(short.need)}{' more' * held}{copies}, but {_place(short.pool)} "
+        f"{in_units(short.free)} free. Try {'; or '.join(offers or [_a_server(models)])}. "
         "check_memory=false loads regardless"
     )
 
@@ -89,7 +90,3 @@ def _place(pool: str) -> str:
     if pool == HOST:
         return "this container has" if host_memory().contained else "this machine has"
     return "the GPUs and the host have" if pool == SPREAD else f"{pool} has"
-
-
-def _size(nbytes: float) -> str:
-    return f"{nbytes / 1e9:,.1f} GB" if nbytes >= 1e9 else f"{nbytes / 1e6:,.1f} MB"

@@ -42,7 +42,8 @@ def rows_through(layer):
         ("audio:whisper", "shared"),
         ("image:vision-encoder-decoder", "shared"),
         ("image:qwen2_vl", "shared"),  # a picture takes fewer positions than tokens
-        ("image:paligemma", "cached"),  # its prompt's tokens all see one another
+        # Its prompt's tokens all see one another.
+        pytest.param("image:paligemma", "cached", marks=pytest.mark.real),
     ],
 )
 def test_uneven_inputs_give_what_plain_passes_give(family, path):

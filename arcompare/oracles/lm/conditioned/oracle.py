@@ -158,6 +158,11 @@ class Conditioned(LanguageModel):
         return Mended(start(prefixes, rows, steps), Uncached(self._plain, prefixes), has_pad)
 
     def _plain(self, prefix: Ids) -> Tensor:
+        if self.kind.unreadable().intersection(prefix[len(given_in(prefix).prompt) :]):
+            raise InputError(
+                f"an output holds a picture's own token, after which {self.name} cannot go on "
+                "without a cache; set top_k, or make that token a `stop`"
+            )
         return self.kind.plain(prefix, 1)[0]
 
 
