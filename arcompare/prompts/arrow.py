@@ -17,17 +17,19 @@ try:
 except ImportError:
     pa = None
 
-BATCH_ROWS = 256
+BATCH_ROWS, BATCH_BYTES = 256, 2**22
+STREAMED = {"pre_buffer": False, "buffer_size": 2**20}  # rows may hold clips or pictures
 VALUE_BYTES = 4  # the least that a value counts for, since a run of them packs to almost nothing
 
 Rows = Iterator[tuple[str, dict[str, Any]]]  # each with its place
 
 
 def parquet_rows(path: Path, max_bytes: int) -> Rows:
-    with reading(path, "Parquet"), pq.ParquetFile(path) as file:
+    with reading(path, "Parquet"), pq.ParquetFile(path, **STREAMED) as file:
         _check_size(_declared_sizes(file.metadata), max_bytes, path)
         _check_size(map(_unpacked_size, _packed_columns(path, file.metadata)), max_bytes, path)
-        yield from _rows(file.iter_batches(BATCH_ROWS), path)
+        yield from _rows(file.iter_batches(_batch_rows(file.metadata)), path)
+    pa.default_memory_pool().release_unused()
 
 
 def dataset_rows(folder: Path, max_bytes: int, notices: list[str]) -> Rows:
@@ -102,8 +104,14 @@ def _declared_sizes(metadata: Any) -> Iterator[int]:
             yield max(chunk.total_uncompressed_size, VALUE_BYTES * chunk.num_values)
 
 
+def _batch_rows(metadata: Any) -> int:
+    fitting = BATCH_BYTES * metadata.num_rows // (sum(_declared_sizes(metadata)) + 1)
+    return min(max(fitting, 1), BATCH_ROWS)
+
+
 def _packed_columns(path: Path, metadata: Any) -> Iterator[Any]:
     """The file's columns in batches, with repeated texts left as indices into a dictionary."""
+    rows = _batch_rows(metadata)
     for group in range(metadata.num_row_groups):
         packed = [
             index
@@ -111,8 +119,8 @@ def _packed_columns(path: Path, metadata: Any) -> Iterator[Any]:
             if chunk.has_dictionary_page and not any("DELTA" in name for name in chunk.encodings)
         ]
         options = {"read_dictionary": packed, "arrow_extensions_enabled": False}  # JSON is text
-        with pq.ParquetFile(path, metadata=metadata, **options) as file:
-            for batch in file.iter_batches(BATCH_ROWS, row_groups=[group]):
+        with pq.ParquetFile(path, metadata=metadata, **options, **STREAMED) as file:
+            for batch in file.iter_batches(rows, row_groups=[group]):
                 yield from batch.columns
 
 

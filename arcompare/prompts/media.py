@@ -71,14 +71,17 @@ class Media:
 
         return pictures.decoded(self._read(), self.name)
 
-    def plain(self, folder: Path | None = None) -> dict[str, str]:
+    def plain(self, folder: Path | None = None, inline: bool = True) -> dict[str, str]:
         """What is read as this again, from any working directory.
 
-        One that has no file is written into `folder`, or with none becomes a data URL.
+        One that has no file is written into `folder`, or with none becomes a data URL. If it
+        may not be `inline` either, it can only be named.
         """
         described = {"name": self.name, "sha256": self.digest}
         if isinstance(self._place, Path):
             return {"path": str(self._place), **described}
+        if folder is None and not inline:
+            return described
         data = self._read()
         suffix = format_of(data, self.kind) or "bin"
         if folder is None:

@@ -42,11 +42,15 @@ class Prompt(NamedTuple):
         return {name: value for name, value in inputs.items() if value}
 
     def plain(
-        self, field: str | None = None, group_field: str | None = None, folder: Path | None = None
+        self,
+        field: str | None = None,
+        group_field: str | None = None,
+        folder: Path | None = None,
+        inline: bool = True,
     ) -> str | list[Any] | dict[str, Any]:
         """The text, list or record that is read as this prompt again, given these fields.
 
-        Clips and pictures that have no file are written into `folder`, if one is given.
+        `folder` and `inline` are for clips and pictures that have no file, as in `Media.plain`.
         """
         content, inputs = self._plain_content(), self.template_inputs | self._answer_fields()
         if field and self.answer:  # a target that was named, beside its clip or picture
@@ -54,7 +58,7 @@ class Prompt(NamedTuple):
             inputs[field], field = self.answer.turns[0]["content"], None
         field = field or "prompt"
         for kind in NOUNS:
-            if media := [one.plain(folder) for one in self.media if one.kind == kind]:
+            if media := [one.plain(folder, inline) for one in self.media if one.kind == kind]:
                 inputs[f"{kind}s"] = media
         if group_field and self.group is not None:
             if name_of(group_field) != name_of(field):

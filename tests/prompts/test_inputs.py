@@ -97,6 +97,7 @@ def test_an_item_is_read_and_read_again_elsewhere(item, takes, content, expected
     assert (prompt.content, sizes(prompt)) == (content, expected)
     stored = json.dumps([prompt.plain(), prompt.plain(folder=Path("run"))])
     assert json.dumps(prompt.plain(folder=Path("run"))).count("data:") == 0
+    assert "data:" not in json.dumps(prompt.plain(inline=False))
     monkeypatch.chdir("elsewhere")
     for again in gather(json.loads(stored), takes):
         assert again.same(prompt)
