@@ -127,7 +127,12 @@ def _plain_values(layer: nn.Module) -> dict[str, Any]:
     plain = (bool, int, float, str, dict, list)
     own = {key: x for key, x in vars(layer).items() if isinstance(x, plain) and key[0] != "_"}
     switched = {key: vars(layer).get(key) for key in ("_disable_adapters", "_active_adapter")}
-    return {key: repr(x) for key, x in (own | switched).items() if key != "training"}
+    return {key: _as_computed(x) for key, x in (own | switched).items() if key != "training"}
+
+
+def _as_computed(value: object) -> str:
+    """A GGUF file holds an epsilon in float32, which is also how a norm uses it."""
+    return repr(torch.tensor(value, dtype=torch.float32).item() if type(value) is float else value)
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

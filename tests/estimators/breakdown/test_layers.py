@@ -13,6 +13,7 @@ from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 from arcompare import InputError, Markov, compare_layers
 from arcompare.estimators.ratio import one_sided
 from tests import tiny, truth
+from tests.checkpoints.gguf import cases, writing
 
 IDS = [[0, 3]]
 ASKED = {"prompts": ["a"], "length": 2, "delta": 1e-6, "epsilon": 0.1}
@@ -79,6 +80,17 @@ def test_an_adapter_is_cut_by_the_matrices_that_it_changes(base, folders, tmp_pa
     changed = [x for x in result.layers if x["sequences"]]
     assert {x["name"] for x in changed} == {f"model.layers.{i}.self_attn.v_proj" for i in (0, 1)}
     assert all(holds(x, base, with_parts(base, merged, [x["name"]])) for x in changed)
+
+
+def test_a_gguf_file_is_cut_into_the_parts_of_its_source(tmp_path):
+    base = cases.source("llama", vocab_size=8)
+    keys = "model.layers.0.self_attn.k_proj"  # a matrix whose rows the file holds in another order
+    other = shaken(base, {keys: 0.5})
+    file = writing.copy(other, "llama", tmp_path / "model.gguf")
+    result = compare_layers(tiny.side(base), tiny.side(file), by="module", **ASKED)
+    (changed,) = [x for x in result.layers if x["sequences"]]
+    assert changed["name"] == keys
+    assert holds(changed, base, other)
 
 
 def test_keep_names_a_small_set_whose_model_passes(base, cli, tmp_path):
