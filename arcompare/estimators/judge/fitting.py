@@ -12,6 +12,7 @@ from arcompare.estimators.judge.reading import Readings, guesses
 from arcompare.estimators.judge.token_bias import TokenBias
 from arcompare.oracles.walk import Floats
 
+CUTS = ("top_k", "top_p", "min_p")
 SUREST = 4  # nats; a log-ratio counts for no more
 PACE = 2  # a guess's log-weight is this times its summed log-score
 SUSPECT_START = 3  # in log-weight, since there are few suspects among many guesses
@@ -54,7 +55,11 @@ class Judge:
 
     def best_guess(self, suspects: bool = True) -> Guess:
         """The one whose log-ratios have best predicted which side a text came from."""
-        return self.guesses[np.where(self.suspects & (not suspects), -np.inf, self.scores).argmax()]
+        best = np.where(self.suspects & (not suspects), -np.inf, self.scores).argmax()
+        cuts = np.array([guess.kind in CUTS for guess in self.guesses])
+        if cuts[best]:  # many tell the sides apart all but perfectly, and the likelihood is finer
+            best = np.where(cuts, self.log_ratios, -np.inf).argmax()
+        return self.guesses[best]
 
     def biased_tokens(self, most: int) -> list[tuple[int, float]]:
         """With their log-weights. Those that the normal form removes only seem to be."""
