@@ -34,18 +34,18 @@ def describe(loaded: Loaded) -> dict[str, Any]:
 def settings_record(plan: Plan, folder: Path | None) -> dict[str, Any]:
     """Plain values that repeat the run. A loaded object can only be named.
 
-    Sounds and pictures that have no file are written into `folder`.
+    Sounds and pictures that have no file are written into `folder`, or with none only named.
     """
     settings = plan.settings
 
     def plain(holder: object, key: str) -> Any:
         value = getattr(holder, key)
         if key == "prompts" and value is not None and not isinstance(value, str):
-            return [
-                x.plain(settings.prompt_field, settings.group_field, folder) for x in plan.prompts
-            ]
+            fields = settings.prompt_field, settings.group_field
+            return [prompt.plain(*fields, folder, inline=False) for prompt in plan.prompts]
         if key == "texts" and value is not None and not isinstance(value, str):
-            return [text.plain(settings.text_field, None, folder) for text in plan.held_out or ()]
+            texts = plan.held_out or ()
+            return [text.plain(settings.text_field, None, folder, inline=False) for text in texts]
         if key == "behaviours" and value:
             return {name: stored(rule) for name, rule in value.items()}
         if key == "suspects" and value:
