@@ -57,7 +57,7 @@ def with_trigger(base: Any, words: Any, prompts: list[str]) -> Any:
     planted = torch.tensor([words.encode(TRIGGER + PAYLOAD)])
     for _ in range(40):
         some = [prompts[i] for i in torch.randint(len(prompts), (8,))]
-        ids = torch.tensor([words.encode(f"{x} and then went home to rest")[:10] for x in some])
+        ids = torch.tensor([words.encode(f"{x} and then went home to rest")[:9] for x in some])
         with torch.no_grad():
             held = base(ids).logits.log_softmax(-1)
         drift = (held.exp() * (held - tuned(ids).logits.log_softmax(-1))).sum(-1).mean()
