@@ -27,6 +27,7 @@ def test_the_curve_and_half_life_hold_the_enumerated_ones():
     assert (result.length, result.sequences) == (12, 4000)
 
 
+@pytest.mark.real
 def test_long_rows_against_a_closed_form():
     result = compare_scores(*noisy(1500, 1024, 0.06), delta=1e-4)
     assert result.low <= 2 * stats.norm.cdf(0.06 * 32 / 2) - 1 <= result.high < result.low + 0.11
@@ -193,6 +194,7 @@ def test_bad_scores_get_their_cause(columns, cause):
         compare_scores(*columns)
 
 
+@pytest.mark.real
 def test_no_model_library_is_imported():
     script = (
         "import arcompare, sys; print(arcompare.compare_scores([[-1.0]], [[-2.0]]).sequences, "

@@ -122,11 +122,15 @@ def test_a_lost_row_widens_the_interval_and_is_never_dropped(run, loss):
     assert f"{sum(lost)} of 120 rows" in result.notices[0]
 
 
-def test_a_gate_passes_only_on_enough_rows_and_a_large_file_is_not_finished(run):
-    rows = toy.rows(toy.NEAR, "abc" * 1400, 2)
-    few, many = run(rows[:300], max_tv=0.1), run(rows, max_tv=0.1)
+def test_no_gate_passes_on_too_few_rows(run):
+    few = run(toy.rows(toy.NEAR, "abc" * 50, 2), max_tv=0.1)
     assert (few.gate, few.stopped, few.high < 0.1) == ("undecided", "untested", True)
-    assert "about 700 more rows" in few.notices[0]
+    assert "about 850 more rows" in few.notices[0]
+
+
+@pytest.mark.real
+def test_a_large_file_is_not_finished_once_the_gate_is_decided(run):
+    many = run(toy.rows(toy.NEAR, "abc" * 1400, 2), max_tv=0.1)
     assert (many.gate, many.sequences) == ("passed", 1050)
     assert run(toy.rows(toy.PEAKED, PROMPTS * 8, 4), max_tv=0.1).sequences == 60
 
@@ -349,6 +353,7 @@ def test_outputs_stay_text_in_the_report(run, tmp_path):
     assert "<b>a" not in page
 
 
+@pytest.mark.real
 def test_it_needs_no_http_client():
     script = "import sys; sys.modules['tenacity'] = None; import arcompare.sides.file"
     subprocess.run([sys.executable, "-c", script], check=True)
