@@ -6,7 +6,7 @@ from typing import Any
 
 from arcompare.errors import RunError
 from arcompare.runs.result import Result
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 
 
 def compare(

@@ -18,7 +18,7 @@ from arcompare.execution.local import LocalRunner
 from arcompare.execution.session import RunSession
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from benchmarks.common import print_table
 
 GOAL, SEEDS = Goal(0.1, 0.05, 10**6, 10**9), 5

@@ -23,7 +23,7 @@ from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.lm.paths import PACK_FROM
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from benchmarks import smollm
 from benchmarks.common import PROMPT, PROMPTS, print_machine, print_table, timed
 

@@ -22,7 +22,7 @@ from transformers.modeling_outputs import BaseModelOutput
 
 from arcompare import compare
 from arcompare.pairing.loading import load
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from benchmarks.common import print_machine, print_table
 
 BASE, TINY = "openai/whisper-base", "openai/whisper-tiny"

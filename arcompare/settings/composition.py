@@ -20,18 +20,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from arcompare.errors import InputError, first_line
 from arcompare.oracles.roles import SIDES
-from arcompare.settings.schema import (
-    KEYS,
-    LOCATIONS,
-    MAPPINGS,
-    SERVERS,
-    Settings,
-    check_value,
-    kind_of,
-    make_settings,
-    unknown_key,
-    with_entry,
-)
+from arcompare.settings.checking import check_value, make_settings, unknown_key, with_entry
+from arcompare.settings.schema import KEYS, LOCATIONS, MAPPINGS, SERVERS, Settings, kind_of
 from arcompare.settings.values import bare, literal, typed
 from arcompare.settings.yaml_file import Scalar, read_yaml
 from arcompare.system.files import shipped

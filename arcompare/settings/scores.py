@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.settings.schema import check_value
+from arcompare.settings.checking import check_value
 from arcompare.settings.values import typed
 
 COLUMNS = ("drawn", "other", "mask")

@@ -9,14 +9,8 @@ from arcompare.checkpoints.finding.sources import blaming
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Oracle
-from arcompare.settings.schema import (
-    OF_FILES,
-    POLICY,
-    SAMPLING,
-    Settings,
-    SideSettings,
-    check_value,
-)
+from arcompare.settings.checking import check_value
+from arcompare.settings.schema import OF_FILES, POLICY, SAMPLING, Settings, SideSettings
 from arcompare.sides.protocol import Held, Models, Reading, Side, Terms, Tokenizers
 
 if TYPE_CHECKING:

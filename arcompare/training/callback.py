@@ -16,7 +16,8 @@ from transformers import TrainerCallback
 
 from arcompare.errors import InputError, first_line
 from arcompare.runs.result import Result
-from arcompare.settings.schema import SideSettings, make_settings
+from arcompare.settings.checking import make_settings
+from arcompare.settings.schema import SideSettings
 from arcompare.system.memory import return_freed_memory
 from arcompare.system.randomness import keeping_random_state
 from arcompare.training import summary, trainers

@@ -16,7 +16,7 @@ from arcompare.oracles.pair import Pair
 from arcompare.pairing.identity import identity_of
 from arcompare.pairing.workers import for_workers, load_on_worker
 from arcompare.runs.run import begin_run
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from tests import tiny, truth
 from tests.pretend_devices import PretendDevices, on
 

@@ -17,7 +17,7 @@ from arcompare.oracles.protocols import Decoder, Scorer
 from arcompare.pairing.identity import identity_of
 from arcompare.pairing.loading import choose_pairing, load
 from arcompare.pairing.plan import make_plan
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from arcompare.sides.checkpoint import CheckpointSide
 from arcompare.sides.endpoint import EndpointSide
 from arcompare.sides.file import FileSide

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from arcompare import InputError, compare
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from arcompare.sides.kinds import make_sides
 from tests import tiny, truth
 from tests.checkpoints.common import EXACT, PROMPT, expect

@@ -15,7 +15,7 @@ from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.weights import compact
 from arcompare.checkpoints.weights.compact import Compact
 from arcompare.runs.comparison import run
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from tests import tiny
 from tests.checkpoints.common import ADAPTERS, EXACT, base_model, expect, lora, train
 from tests.checkpoints.gguf import cases, writing

@@ -12,7 +12,7 @@ from arcompare import Result, compare
 from arcompare.estimators.ratio import in_bytes
 from arcompare.oracles.text import beam
 from arcompare.pairing.loading import load
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from benchmarks import toy_texts as toy
 from tests import tiny, truth
 
