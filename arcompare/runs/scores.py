@@ -129,3 +129,8 @@ def _caveats(scores: Scores, estimate: Estimate, goal: Goal, floor: float) -> It
     low, high = estimate.low, estimate.high
     if goal.decides(low, high) and not goal.decides(low - floor, high + floor):
         yield "the gate is decided by less than rounding can move the distance; try a lower length"
+    if distance_gate(low, high, goal.max_tv) == "passed":
+        yield (
+            "the gate rests on the sampler's scores: if they come before its top-k or top-p, or "
+            "the mask hides the stop token, the distance may be larger"
+        )
