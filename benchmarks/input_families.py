@@ -1,6 +1,8 @@
 """A tiny random model of any family that takes inputs, and the engine against its plain passes."""
 
 import inspect
+import re
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -33,6 +35,7 @@ TASKS = {
 FAMILIES = [f"{task}:{family}" for task, (_, names) in TASKS.items() for family in names]
 STEPS = 5
 SIDE, PATCH = 16, 4  # pixels
+USUAL = (SIDE // PATCH) ** 2  # tokens for a picture
 PICTURE, OPENS, ELSEWHERE = WIDTH - 1, WIDTH - 2, WIDTH + 1  # tokens
 WRITTEN = WIDTH - 2  # the tokens below this are text
 
@@ -48,6 +51,8 @@ SMALL = {
     **{"image_size": SIDE, "patch_size": PATCH, "mm_tokens_per_image": 4, "attention_window": 4},
     **{"vision_start_token_id": OPENS, "decoder_start_token_id": 0, "max_source_positions": 12},
     **{"deepstack_visual_indexes": [0], "fullatt_block_indexes": [1], "pad_token_id": 2},
+    **{"image_grid_pinpoints": [[SIDE, SIDE]], "vision_feature_layer": -1},
+    **{"vision_feature_layers": [-1, -2], "projector_input_dim": 32, "projector_output_dim": 32},
     **{"is_decoder": False, "attention_type": "original_full", "num_position_embeddings": 16},
 }
 # These have no default config.
@@ -73,9 +78,11 @@ def shrunk_case(name: str) -> Case:
             with torch.device("meta"):
                 outline = auto.from_config(config)
             takes = kinds_taken(config, outline)
-            if not config.is_encoder_decoder and "image" not in takes:
-                raise InputError("it is a causal LM, whose sounds are named and left out")
-            require_usual_decoding(config, outline, "model")
+            require_usual_decoding(config, outline, "model", takes & {"image"} or takes)
+            if takes == {"text"} and not config.is_encoder_decoder:
+                raise ValueError("it takes no input that is known here")
+            if family == "fsmt":
+                raise InputError("it writes in another vocabulary than it reads")
             shrinking.require_small(outline)
             model = shrinking.build(config, 0, auto)
             return Case(model, [_input(model, takes, size) for size in (1, 3, 2)])
@@ -143,8 +150,9 @@ def _input(model: Any, takes: frozenset[str], size: int) -> Input:
     """The first of several forms that the model runs on."""
     torch.manual_seed(size)
     failures, start = [], (0, 3)[: 1 + size % 2]
-    for features in _forms(model, takes, size):
-        own = model.config.is_encoder_decoder
+    forms = deque(_forms(model, takes, size))
+    while forms:
+        features, own = forms.popleft(), model.config.is_encoder_decoder
         opening = start if own else tuple(features["input_ids"][0].tolist())
         given = Input.of(size, partial(dict, features), opening, f"input {size}")
         try:
@@ -153,6 +161,11 @@ def _input(model: Any, takes: frozenset[str], size: int) -> Input:
             return given
         except Exception as failure:
             failures.append(failure)
+            told = re.search(r"tokens: (\d+), features: (\d+)", str(failure))
+            if told and int(told[1]) == USUAL != int(told[2]):  # how many tokens its picture takes
+                ids = [*features["input_ids"][0].tolist()]
+                ids[2 : 2 + USUAL] = [PICTURE] * int(told[2])
+                forms.appendleft(features | _with_ids(model, torch.tensor([ids]), len(ids)))
     raise failures[0]
 
 
@@ -172,7 +185,7 @@ def _forms(model: Any, takes: frozenset[str], size: int) -> Iterator[dict[str, A
         yield {main: torch.randn(1, 3, SIDE, SIDE)}
     else:
         for pixels, count in product(
-            _pixels(model, size), (16, 4, 1, 17, 2 * size, 8 * size, 36, 64)
+            _pixels(model, size), (USUAL, 4, 1, 17, 2 * size, 8 * size, 36, 64)
         ):
             ids = torch.tensor([[0, OPENS, *[PICTURE] * count, *text]])
             yield pixels | _with_ids(model, ids, ids.shape[1])

@@ -46,8 +46,8 @@ class Checkpoint:
         with blaming(f"{name}.tokenizer"):
             return load_processor(self.processors, self.takes, self.trusts_code)
 
-    def require_usual_decoding(self, name: str) -> None:
-        kinds.require_usual_decoding(self.config, _loaded(self.weights), name)
+    def require_usual_decoding(self, name: str, given: set[str]) -> None:
+        kinds.require_usual_decoding(self.config, _loaded(self.weights), name, given & self.takes)
 
     @property
     def files(self) -> tuple[str, ...]:

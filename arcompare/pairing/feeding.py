@@ -115,7 +115,7 @@ class Feeding:
                 f"the {side.role} is an encoder-decoder model, so the {other.role} must be a "
                 "language model that is run here, or a recording"
             )
-        checkpoint.require_usual_decoding(side.role)
+        checkpoint.require_usual_decoding(side.role, self.kinds)
         to_encoder = None
         if checkpoint.has_encoder:
             start = self.starts[side.index] = self._start(side)
@@ -148,7 +148,7 @@ class Feeding:
             )
         if processor is None:
             raise InputError(
-                f"the {side.role} has no processor for its {NOUNS[min(side.checkpoint.takes)]}s; "
+                f"the {side.role} has no processor for its inputs; "
                 f"give one, or its folder, as {side.role}.tokenizer"
             )
         self.processors[side.index] = processor

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from arcompare.sides.protocol import Side
 
 ON_TEXT_ALONE = (
-    "this folder's run was begun on the text alone, and goes on so; to measure with the "
-    "pictures, choose a new output"
+    "this folder's run was begun on the text alone, and goes on so; to measure with its "
+    "pictures or sounds, choose a new output"
 )
 
 

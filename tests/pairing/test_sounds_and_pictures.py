@@ -315,3 +315,10 @@ def test_gemma_s_pictures_are_seen_whole_through_a_short_window():
 
     result = compare(*(side((model, processor)) for model in models), prompts=[chat], **EXACT)
     assert result.tv == close_to([[partial(cached, model) for model in models]])
+
+
+def test_a_causal_lm_that_hears_is_not_measured_without_its_sounds(tmp_path):
+    tf.Qwen2AudioConfig().save_pretrained(tmp_path)
+    tiny.tokenizer().save_pretrained(tmp_path)
+    with pytest.raises(InputError, match="the reference is a causal LM that hears"):
+        compare(tmp_path, tmp_path, prompts=[CLIPS[0] | {"prompt": "a"}])

@@ -1,6 +1,7 @@
 """Which of text, "audio" and "image" a model takes, and the class that loads it."""
 
 import inspect
+from collections.abc import Collection
 from typing import Any
 
 import transformers
@@ -42,21 +43,25 @@ def class_of(config: Any, loaded: Any) -> Any:
 
 
 def kinds_taken(config: Any, loaded: Any) -> frozenset[str]:
-    if loaded is None and not has_encoder(config):
-        sees = type(config) in transformers.AutoModelForImageTextToText._model_mapping
-        return TEXT | {"image"} if sees else TEXT
-    if (kind := class_of(config, loaded)) is None:
-        return TEXT
-    accepts = inspect.signature(kind.forward).parameters.keys()
-    main = getattr(kind, "main_input_name", "input_ids") if has_encoder(config) else "input_ids"
-    if main in SOUNDS:
-        return frozenset({"audio"})
-    reads = main not in PICTURES or "input_ids" in accepts
-    return frozenset(["text"] * reads + ["image"] * bool(PICTURES & accepts))
+    if has_encoder(config):
+        kind = class_of(config, loaded)
+        main = getattr(kind, "main_input_name", "input_ids")
+        reads = main not in PICTURES or "input_ids" in _arguments(kind)
+        sees = bool(PICTURES & _arguments(kind))
+        return frozenset(["audio"] if main in SOUNDS else ["text"] * reads + ["image"] * sees)
+    may_see = type(config) in transformers.AutoModelForImageTextToText._model_mapping
+    accepts = _arguments(class_of(config, loaded)) if may_see or loaded is not None else set()
+    hears = getattr(config, "audio_config", None) or accepts & SOUNDS - {"inputs"}
+    return TEXT.union(["image"] * bool(PICTURES & accepts), ["audio"] * bool(hears))
 
 
-def require_usual_decoding(config: Any, loaded: Any, role: str) -> None:
-    """What is measured must be what `generate` would feed the model."""
+def require_usual_decoding(config: Any, loaded: Any, role: str, given: Collection[str]) -> None:
+    """What is measured must be what `generate` would feed the model, `given` such inputs."""
+    if "audio" in given and not has_encoder(config):
+        raise InputError(
+            f"the {role} is a causal LM that hears, and only encoder-decoder models are measured "
+            "on sounds; to measure it on the text alone, leave the sounds out"
+        )
     family, kind = config.model_type, class_of(config, loaded)
     usual = transformers.GenerationMixin.generate
     own = getattr(kind, "generate", usual) is not usual and family != "whisper"
@@ -70,3 +75,7 @@ def require_usual_decoding(config: Any, loaded: Any, role: str) -> None:
             f"the {role}'s block-sparse encoder changes for good at its first short input, so it "
             'is no fixed distribution; set attention_type="original_full" in its config'
         )
+
+
+def _arguments(kind: Any) -> set[str]:
+    return set(inspect.signature(kind.forward).parameters) if kind else set()
