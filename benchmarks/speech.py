@@ -27,7 +27,7 @@ from benchmarks.common import print_machine, print_table
 
 BASE, TINY = "openai/whisper-base", "openai/whisper-tiny"
 SEQUENCES, LENGTH, RATE = 64, 16, 16000
-CLIPS = (25, 200)
+CLIPS = (50, 200)
 
 
 def clip(seed: int) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 import copy
 import json
+import pickle
+from datetime import datetime
 from functools import partial
 
 import peft
@@ -13,7 +15,10 @@ import transformers as tf
 import arcompare
 from arcompare import InputError, compare
 from arcompare.checkpoints.model_cache import ModelCache
-from arcompare.pairing.identity import MEDIA
+from arcompare.pairing.identity import MEDIA, identity_of
+from arcompare.pairing.loading import load
+from arcompare.pairing.workers import for_workers, load_on_worker
+from arcompare.settings.schema import make_settings
 from tests import tiny, tiny_inputs
 from tests.tiny_inputs import RATE, after_encoder, after_pictures, distance, picture, save, sound
 
@@ -238,6 +243,7 @@ def test_a_run_that_was_stored_on_the_text_alone_goes_on_so(llavas, tmp_path):
     assert any("on the text alone" in notice for notice in after.notices)
 
 
+@pytest.mark.real
 def test_an_adapter_of_the_encoder_or_the_vision_tower_alone_is_measured(
     whispers, llavas, tmp_path
 ):
@@ -322,3 +328,14 @@ def test_a_causal_lm_that_hears_is_not_measured_without_its_sounds(tmp_path):
     tiny.tokenizer().save_pretrained(tmp_path)
     with pytest.raises(InputError, match="the reference is a causal LM that hears"):
         compare(tmp_path, tmp_path, prompts=[CLIPS[0] | {"prompt": "a"}])
+
+
+def test_a_worker_in_another_folder_comes_by_the_same_inputs(whispers, tmp_path, monkeypatch):
+    folders = [str(save(made, tmp_path / name)) for made, name in zip(whispers, "ab", strict=True)]
+    monkeypatch.chdir(write_clips(tmp_path / "clips"))
+    work = {"prompts": [{"audio": "0.wav"}, CLIPS[1]], "language": "en", "length": 2}
+    settings = make_settings(work | {"reference": folders[0], "candidate": folders[1]})
+    driver = load(settings, now := datetime.now(), [])
+    sent = pickle.dumps((for_workers(driver), now, identity_of(driver, objects=False)))
+    monkeypatch.chdir(tmp_path)
+    assert load_on_worker(*pickle.loads(sent)).prompts[1] == driver.pair.prompts[1]

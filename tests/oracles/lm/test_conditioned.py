@@ -37,10 +37,10 @@ def rows_through(layer):
 @pytest.mark.parametrize(
     ("family", "path"),
     [
-        ("text:t5", "shared"),
+        pytest.param("text:t5", "shared", marks=pytest.mark.real),
         ("text:m2m_100", "shared"),
-        ("audio:whisper", "shared"),
-        ("image:vision-encoder-decoder", "shared"),
+        pytest.param("audio:whisper", "shared", marks=pytest.mark.real),
+        pytest.param("image:vision-encoder-decoder", "shared", marks=pytest.mark.real),
         ("image:qwen2_vl", "shared"),  # a picture takes fewer positions than tokens
         # Its prompt's tokens all see one another.
         pytest.param("image:paligemma", "cached", marks=pytest.mark.real),

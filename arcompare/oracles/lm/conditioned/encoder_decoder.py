@@ -35,7 +35,7 @@ class EncoderDecoder:
     def __init__(self, network: Network, first: Input, half: bool):
         """An encoder's output is used again only if that gives what the whole call gave."""
         self.network, self.crossing = network, Crossing(network.modules)
-        self.recent, self.spill = Recent[Encoded](), Spill()
+        self.recent, self.spill = Recent[Encoded](network.device), Spill()
         self.output_type: Any = None
         self.reuses = not adapter_bypasses_cache(network)
         if self.reuses:

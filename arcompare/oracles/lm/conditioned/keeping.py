@@ -12,8 +12,10 @@ from typing import IO, Any, Generic, Protocol, TypeVar
 import torch
 
 from arcompare.oracles.inputs import Input
+from arcompare.system.memory import return_freed_memory
 
 KEPT_BYTES = 2**27
+TIDIED_AFTER = 2**28  # bytes dropped, whose holes the allocator would otherwise keep
 SPILLED_BYTES = 2**32  # or a quarter of the free disk; past that, inputs are encoded again
 
 
@@ -26,9 +28,10 @@ T = TypeVar("T", bound=Sized)
 
 
 class Recent(Generic[T]):
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device):
         self.kept: OrderedDict[int, T] = OrderedDict()
-        self.nbytes = 0
+        self.nbytes = self.dropped = 0
+        self.on_host = device.type == "cpu"
 
     def get(self, given: Input, make: Callable[[Input], T]) -> T:
         if given in self.kept:
@@ -37,7 +40,11 @@ class Recent(Generic[T]):
         self.kept[given] = made = make(given)
         self.nbytes += made.nbytes
         while self.nbytes > KEPT_BYTES and len(self.kept) > 2:
-            self.nbytes -= self.kept.popitem(last=False)[1].nbytes
+            size = self.kept.popitem(last=False)[1].nbytes
+            self.nbytes, self.dropped = self.nbytes - size, self.dropped + size
+        if self.on_host and self.dropped > TIDIED_AFTER:
+            self.dropped = 0
+            return_freed_memory()
         return made
 
 

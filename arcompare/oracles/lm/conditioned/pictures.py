@@ -44,10 +44,10 @@ class Prefilled(NamedTuple):
 class WithPictures:
     def __init__(self, text: CausalLM):
         self.text, self.network, self.layout = text, text.network, text.paths.layout
-        if not self.network.accepts & {"pixel_values", "image_patches"}:
+        if not self.network.accepts & {"pixel_values", "image_patches", "flattened_patches"}:
             raise InputError(f"{text.name} was loaded for text; give pictures in `prompts` too")
         self.shifting = [module for module in self.network.modules if SHIFT in vars(module)]
-        self.recent = {"shared": Recent[Prefilled](), "cached": Recent[Prefilled]()}
+        self.recent = {x: Recent[Prefilled](self.network.device) for x in ("shared", "cached")}
         self.spill = Spill()
         # PaliGemma marks its prompt, whose tokens all see one another, apart from its answer.
         self.answer_type = int(self.network.base.config.model_type.startswith("paligemma"))
