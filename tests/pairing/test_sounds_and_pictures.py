@@ -18,7 +18,7 @@ from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.pairing.identity import MEDIA, identity_of
 from arcompare.pairing.loading import load
 from arcompare.pairing.workers import for_workers, load_on_worker
-from arcompare.settings.schema import make_settings
+from arcompare.settings.checking import make_settings
 from tests import tiny, tiny_inputs
 from tests.tiny_inputs import RATE, after_encoder, after_pictures, distance, picture, save, sound
 
