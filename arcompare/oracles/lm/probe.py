@@ -71,9 +71,18 @@ class Probe:
 
 
 def mismatch(got: Tensor, want: Tensor, half: bool) -> str | None:
-    """How two tables of logits differ, if by more than rounding."""
+    """How two tables of logits differ, if by more than rounding.
+
+    A row's common part rounds by its own size, which in GPT-2 is far over the spread.
+    """
     got, want = (logits.float().nan_to_num(torch.nan, neginf=0) for logits in (got, want))
-    error = ((got - want).norm() / (want - want.mean(-1, keepdim=True)).norm()).item()
+    off = got - want
+    within_rows = _centred(off).norm() / _centred(want).norm()
+    error = torch.maximum(within_rows, off.norm() / want.norm()).item()
     if error <= (0.1 if half else 2e-4) or torch.equal(got, want):
         return None
     return f"its logits are off by {error:.1e} of their spread"
+
+
+def _centred(rows: Tensor) -> Tensor:
+    return rows - rows.mean(-1, keepdim=True)
