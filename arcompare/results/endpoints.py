@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
-from arcompare.estimators.protocols import Estimate
+if TYPE_CHECKING:  # it imports PyTorch, which `arcompare --help` must not wait for
+    from arcompare.estimators.protocols import Estimate
 
 
 class SuspectFigure(TypedDict):
@@ -35,7 +36,7 @@ class ScoresTested(TypedDict):
 
 
 def endpoint_findings(
-    estimate: Estimate, spell: Callable[[Sequence[int]], list[str]]
+    estimate: "Estimate", spell: Callable[[Sequence[int]], list[str]]
 ) -> dict[str, Any]:
     """The fields of a result that an endpoint's replies add or decide."""
     if tested := estimate.tested:
