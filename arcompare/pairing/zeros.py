@@ -32,6 +32,8 @@ def explain_zero(loaded: Loaded, tv: float, low: float) -> str | None:
     )
     if len(ours) != len(theirs) or not np.allclose(ours, theirs, 0, SAME_SCORES):
         return None
+    if first is not second and any(map(_is_offloaded, loaded.models)):  # those are in no digest
+        return "the sides gave the same scores" if tv < ROUNDING else None
     if first is second or ((digest := our_digest()) and digest == their_digest()):
         # Hooks and patches are in no digest, and may act only where no probe reaches.
         patched = first is not second and any(map(_is_patched, loaded.models))
@@ -49,6 +51,10 @@ def explain_zero(loaded: Loaded, tv: float, low: float) -> str | None:
 
 def _is_patched(model: Any) -> bool:
     return hasattr(model, "network") and bool(model.network.foreign)
+
+
+def _is_offloaded(model: Any) -> bool:
+    return hasattr(model, "network") and any(x.is_meta for x in model.network.weights())
 
 
 def _run_alike(loaded: Loaded) -> bool:

@@ -98,10 +98,11 @@ def test_a_reward_model_is_named(folders, tmp_path):
 
 def test_an_export_that_lost_a_stop_id_is_noticed(folders, export):
     rewrite_json(export / "generation_config.json", eos_token_id=[1, 5])
-    (notice,) = compare(export, folders[1], **EXACT).notices
+    why_zero, notice = compare(export, folders[1], **EXACT).notices
+    assert "0 by construction" in why_zero
     assert "stop ids differ: the reference has [1, 5] and the candidate [1]" in notice
-    assert compare(export, export, **EXACT).notices == []
-    assert compare(export, folders[1], **EXACT, stop=[1]).notices == []
+    assert compare(export, export, **EXACT).notices == [why_zero]
+    assert compare(export, folders[1], **EXACT, stop=[1]).notices == [why_zero]
 
 
 def test_a_folder_with_only_a_sentencepiece_model_is_loaded(tmp_path):

@@ -70,7 +70,7 @@ def test_a_tensor_from_a_generator_of_its_own_is_noticed(folders, monkeypatch):
         self.lm_head.register_forward_hook(lambda _, __, logits: logits + self.offset)
 
     monkeypatch.setattr(LlamaForCausalLM, "__init__", with_a_random_bias)
-    assert AT_RANDOM in compare(folders[1], folders[1], **EXACT).notices[0]
+    assert AT_RANDOM in compare(folders[0], folders[1], **EXACT).notices[0]
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2", "mamba"])

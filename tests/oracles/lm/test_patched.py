@@ -210,7 +210,8 @@ def test_autocast_is_off_however_deep_it_was_put():
         part.forward = torch.autocast("cpu", torch.bfloat16)(part.forward)
     by_a_closure(model)
     result = compare(tiny.side(llama()), model, **EXACT)
-    assert (result.tv, result.notices) == (pytest.approx(0, abs=1e-6), [])
+    (why_zero,) = result.notices
+    assert (result.tv, "gave the same scores" in why_zero) == (pytest.approx(0, abs=1e-6), True)
     assert model(input_ids=torch.tensor([[0]])).logits.dtype == torch.bfloat16
 
 

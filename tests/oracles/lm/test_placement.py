@@ -72,7 +72,7 @@ def test_offloaded_weights_work_and_have_a_rounding_floor(away, tied, tmp_path):
     places = dict.fromkeys([*(f"model.{x}" for x in parts), "lm_head"], "cpu")
     dispatch_model(model, places | dict.fromkeys(away, "disk"), offload_dir=tmp_path)
     result = compare(tiny.side(model), whole, length=2, epsilon=0.2)
-    assert (result.tv, result.notices) == (0, [])
+    assert (result.tv, result.notices) == (0, ["the sides gave the same scores"])
     assert result.rounding_floor > 0
 
     twin = CausalLM(in_float32(model), "the twin")
