@@ -6,6 +6,7 @@ from arcompare.estimators.confidence.betting import ConfidenceSequence
 from benchmarks import calibrate
 
 
+@pytest.mark.real
 @pytest.mark.parametrize(("estimator", "case", "runs"), calibrate.plan(20, 4))
 def test_intervals_miss_no_more_than_delta_allows(estimator, case, runs):
     row = calibrate.calibrate(estimator, case, runs)

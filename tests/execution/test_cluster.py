@@ -13,6 +13,8 @@ from arcompare import InputError, Markov, Result, compare, from_sampler, record
 from benchmarks import toy_texts as toy
 from tests import tiny, truth
 
+pytestmark = pytest.mark.real
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -124,6 +124,7 @@ def test_a_full_disk_ends_the_run_with_its_interval_and_loses_nothing(tmp_path, 
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.real
 def test_a_real_process_is_stopped_and_resumed(number, cli):
     arguments = ["--config-name", "made", "epsilon=0.015", "output=out"]
     command = [sys.executable, "-m", "arcompare", *arguments, "batch_size=2"]

@@ -29,6 +29,7 @@ def test_controlled_values_have_no_bias_on_a_long_output():
     assert np.abs([draws.lower.max(), draws.upper.max(), draws.kl.max()]).max() < 1e-5
 
 
+@pytest.mark.real
 def test_a_long_run_on_rounded_rows_covers_the_closed_form():
     a, b = Tilted(1e-6, excess=9e-5), Tilted(0.25 / 512, excess=9e-5)
     result = compare(a, b, length=512, delta=truth.FALSE_ALARM, epsilon=0.04)

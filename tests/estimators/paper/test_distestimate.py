@@ -76,6 +76,7 @@ def test_padding_after_a_stop_is_neither_tamed_nor_drawn():
     assert result.queries - result.simulated_queries < 1.01 * result.sequences
 
 
+@pytest.mark.real
 def test_a_small_case_runs_literally_from_end_to_end():
     made = []
 
