@@ -43,7 +43,7 @@ def require_the_suspect(url):
     assert result.judgement["best_suspect"].endswith(".gguf")
 
 
-@pytest.mark.real
+@pytest.mark.llamacpp
 def test_llama_cpp(tmp_path):
     fields = api._sampler_fields
     with serving([sys.executable, "-c", LLAMA_CPP, smollm.gguf()], tmp_path / "log") as url:
