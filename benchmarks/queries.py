@@ -1,6 +1,6 @@
 """The paper's figure: queries against n on binary Markov chains, and `sandwich` at n = 35.
 
-python -m benchmarks.queries docs/queries.png
+python -m benchmarks.queries docs/reference/queries.png
 """
 
 import sys

@@ -72,7 +72,7 @@ def test_help_names_every_setting_and_imports_nothing_heavy():
     assert "arcompare.cli" in loaded
     assert not {"torch", "numpy", "hydra", "matplotlib", "ray"} & set(loaded.split())
     keys = {*schema.TOP_KEYS, *schema.SIDE_KEYS} - {"kind"}
-    manual = (Path(__file__).parent.parent / "docs/settings.md").read_text()
+    manual = (Path(__file__).parent.parent / "docs/reference/settings.md").read_text()
     assert keys <= set(re.findall(r"\w+", HELP)) & set(re.findall(r"`(\w+)`", manual))
     assert set(schema.ESTIMATORS) == {"auto", *choice.ESTIMATORS}
 

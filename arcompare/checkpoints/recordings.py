@@ -1,4 +1,4 @@
-"""A recording's folder. docs/recordings.md describes the format."""
+"""A recording's folder. docs/reference/recordings.md describes the format."""
 
 import hashlib
 import json

@@ -26,7 +26,7 @@ from arcompare.results.parts import (
 
 @dataclass(frozen=True, repr=False)
 class Answer:
-    """docs/results.md describes each field. New ones go last, since callers may rely on order."""
+    """Described in docs/reference/results.md. New fields go last: callers may rely on order."""
 
     tv: float
     low: float

@@ -23,7 +23,8 @@ REPORT = "report.html"
 class Result(Answer):
     """The true distance lies in [low, high] with probability at least 1 − delta, always.
 
-    When `converged`, `tv` is within `epsilon` of both ends. docs/results.md describes each field.
+    When `converged`, `tv` is within `epsilon` of both ends.
+    docs/reference/results.md describes each field.
     """
 
     def save(self, folder: str | os.PathLike[str]) -> None:

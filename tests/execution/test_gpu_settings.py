@@ -82,7 +82,7 @@ def test_the_documented_check_fails_only_a_gpu_that_miscomputes(cli, gpu, monkey
         return model
 
     page, load = (
-        (Path(__file__).parents[2] / "docs/hardware.md").read_text(),
+        (Path(__file__).parents[2] / "docs/reference/hardware.md").read_text(),
         model_cache.load_pretrained,
     )
     command = re.search(r"## Check your GPU.*?```sh\narcompare (.*?)\n", page, re.DOTALL)[1]

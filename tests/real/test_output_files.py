@@ -18,7 +18,7 @@ from benchmarks.common import PROMPTS
 from tests.real.serving import LLAMA_CPP, serving
 from tests.real.test_vllm import LOOPBACK
 
-PAGE = Path(__file__).parents[2] / "docs/outputs.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/outputs.md"
 CACHE = """
 params.cache_type_k = params.cache_type_v = getattr(xllamacpp.ggml_type, "GGML_TYPE_{}")
 params.flash_attn_type = xllamacpp.llama_flash_attn_type.LLAMA_FLASH_ATTN_TYPE_ENABLED

@@ -1,7 +1,8 @@
 """DistEstimate of Kumar, Meel and Pote (arXiv 2308.04264), on the hypergrid.
 
 The m_out draws of DistEstimateCore are independent, so each is one numbered draw, and a round is
-m_out consecutive ones. docs/methods.md lists where the paper's constants disagree, and why these.
+m_out consecutive ones. docs/proofs/methods.md lists where the paper's constants disagree, and
+why these.
 """
 
 import math

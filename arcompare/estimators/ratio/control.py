@@ -4,7 +4,7 @@ With u = tanh(Δ/2), the score is Z = |u|. If the tokens still to come would alo
 of a, the final Z is near g(u) = √(a² + (1 − a²)·u²). Both next-token distributions are at hand, so
 the luck g(u_t) − E[g(u_t) | past] of each step is known, has mean 0, and can be subtracted. Several
 guesses at a are carried along, and the confidence sequence bets on whichever has done best.
-docs/methods.md derives the bounds that it needs.
+docs/proofs/methods.md derives the bounds that it needs.
 """
 
 from collections.abc import Collection, Iterator

@@ -1,7 +1,8 @@
 """The distance from one side's own samples: a recording's, or a chat endpoint's.
 
 Call that side P. With x from P and R_t = Q(x≤t)/P(x≤t), V_t = max(0, 1 − R_t) has as its mean the
-distance at length t. P's lists of likely tokens give control variates. docs/methods.md has both.
+distance at length t. P's lists of likely tokens give control variates.
+docs/proofs/methods.md has both.
 """
 
 import math
