@@ -5,6 +5,7 @@ python -m benchmarks.families [family ...]    # exits 1 if one is wrong or crash
 One that takes inputs is named as text:t5, audio:whisper or image:llava, and "inputs" is all those.
 """
 
+import math
 import multiprocessing
 import resource
 import sys
@@ -14,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from logging import getLogger
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,9 +24,11 @@ from transformers.utils import logging
 
 from arcompare import InputError, compare
 from arcompare.errors import first_line
+from arcompare.oracles.lm import onednn
 from arcompare.oracles.lm.causal import CausalLM
 from benchmarks import input_families
 from benchmarks.common import print_machine, print_table
+from benchmarks.products import fast_share
 from benchmarks.shrinking import WIDTH, WINDOW, plain, shrunk_pair
 from tests import tiny
 
@@ -39,8 +42,12 @@ PRELOADED = [
     "arcompare.pairing.in_tokens",
 ]
 
-Verdict = tuple[str, str]
-"""With what lies behind it."""
+
+class Verdict(NamedTuple):
+    word: str
+    detail: str
+    fast_share: float | None = None  # of a causal LM's products, through oneDNN
+
 
 STEM = (0, *np.random.default_rng(0).integers(3, WIDTH, 33).tolist())
 PROMPTS = [(0,), (0, 4, 5), STEM[: WINDOW - 3], (*STEM[:30], 3, 3), (*STEM, 4, 5, 6)]
@@ -88,12 +95,15 @@ def judge(models: Any, family: str) -> Verdict:
             found = errors(models, oracle := CausalLM(models[0], family))
         for use, error in found:
             if not error <= 1:
-                return "wrong", f"{use}, by {error:.3g} times the tolerance ({oracle.path})"
+                return Verdict(
+                    "wrong", f"{use}, by {error:.3g} times the tolerance ({oracle.path})"
+                )
+        share = fast_share(oracle) if isinstance(oracle, CausalLM) else None
     except InputError as refusal:
-        return "refused", str(refusal)
+        return Verdict("refused", str(refusal))
     except Exception as failure:
-        return "crashed", first_line(failure)
-    return f"right, {oracle.path}", "; ".join(oracle.notices)
+        return Verdict("crashed", first_line(failure))
+    return Verdict(f"right, {oracle.path}", "; ".join(oracle.notices), share)
 
 
 def try_family(family: str, verdicts: Connection) -> None:
@@ -102,6 +112,7 @@ def try_family(family: str, verdicts: Connection) -> None:
     if sys.platform == "linux":
         resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
     torch.set_num_threads(1)
+    onednn.SMALLEST = 1  # so that shrunk layers run as large ones do
     logging.set_verbosity(logging.CRITICAL)
     warnings.simplefilter("ignore")
     getLogger("arcompare").disabled = True
@@ -131,22 +142,25 @@ def within_limits(family: str) -> Verdict:
     writing.close()
     process.join(WALL_SECONDS)
     process.kill()
-    verdict = "crashed", "its process did not start"
+    verdict = Verdict("crashed", "its process did not start")
     with suppress(EOFError):
         while True:
-            verdict = reading.recv()
+            verdict = Verdict(*reading.recv())
     return verdict
 
 
 def main(families: list[str]) -> int:
     print_machine()
-    by_verdict = defaultdict(list)
+    by_verdict, by_share = defaultdict(list), defaultdict(list)
     for family in families:
-        verdict, detail = within_limits(family)
+        verdict, detail, share = within_limits(family)
         by_verdict[verdict].append(family)
+        if share is not None:
+            by_share[f"{math.floor(100 * share):3}%"].append(family)
         print(f"{family}: {verdict}. {detail}", file=sys.stderr, flush=True)
-    rows = [[verdict, len(names), ", ".join(names)] for verdict, names in by_verdict.items()]
-    print_table(["verdict", "count", "families"], sorted(rows))
+    for heading, groups in (("verdict", by_verdict), ("products through oneDNN", by_share)):
+        rows = [[group, len(names), ", ".join(names)] for group, names in groups.items()]
+        print_table([heading, "count", "families"], sorted(rows))
     return int("wrong" in by_verdict or "crashed" in by_verdict)
 
 

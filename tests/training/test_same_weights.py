@@ -155,7 +155,7 @@ def test_a_model_that_attends_only_under_autocast_is_measured(tmp_path, monkeypa
 def test_no_weights_are_packed_into_a_second_copy(tmp_path, monkeypatch):
     packed = []
     monkeypatch.setattr(onednn, "SMALLEST", 1)
-    monkeypatch.setattr(onednn, "pack", lambda layers, _: packed.append(layers) or layers)
+    monkeypatch.setattr(onednn, "pack", lambda weight: packed.append(weight) or weight)
     train(tmp_path, [callback := drift(length=12, batch_size=4)], model("llama"), max_steps=2)
     assert steps(callback) == [2]
     assert not packed

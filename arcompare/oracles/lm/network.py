@@ -4,7 +4,6 @@ import copy
 import inspect
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -31,7 +30,7 @@ class Network:
         self.modules: list[nn.Module] = list(model.modules())
         configs: list[Any] = [vars(module).get("config") for module in self.modules]
         self.configs = {id(x): x for x in configs if hasattr(x, "_attn_implementation_internal")}
-        self.products: onednn.Products = {}
+        self.products = onednn.Products()
         self.most_tokens: int | None = (
             None  # in a pass without a cache, if the batch is to be split
         )
@@ -49,7 +48,7 @@ class Network:
     def as_called(self, all_logits: bool = True) -> "Network":
         """With none of the engine's shortcuts, as its owner would call it."""
         plain = copy.copy(self)
-        plain.products = {}
+        plain.products = onednn.Products()
         plain.accepts = self.accepts - {"logits_to_keep"} if all_logits else self.accepts
         return plain
 
@@ -97,8 +96,8 @@ class Network:
         try:
             for module in training:
                 module.training = False
-            for layer, weight in self.products.items():
-                vars(layer)["forward"] = partial(onednn.linear, weight, layer.bias)
+            for layer in self.products.layers:
+                vars(layer)["forward"] = self.products.forward_of(layer)
             # Not inference mode: a buffer that the model rebuilt under it could never be trained.
             with (
                 torch.no_grad(),
@@ -109,7 +108,7 @@ class Network:
         finally:
             for module in training:
                 module.training = True
-            for layer in self.products:
+            for layer in self.products.layers:
                 vars(layer).pop("forward", None)
 
     @contextmanager

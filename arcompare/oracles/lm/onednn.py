@@ -1,64 +1,135 @@
-"""Large float32 layers on a CPU, through oneDNN: up to twice as fast as `F.linear`."""
+"""Large float32 layers on a CPU, through oneDNN: up to twice as fast as PyTorch's own products.
 
-from collections.abc import Iterable, MutableMapping
+A layer runs its own code. Only its calls that multiply by one of its weights are redirected, so it
+may hold them either way round, or as a stack of experts.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, MutableMapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers.pytorch_utils import Conv1D
+from torch.overrides import TorchFunctionMode
 
+from arcompare.oracles.lm import activations
 from arcompare.oracles.lm.patches import is_foreign
 from arcompare.system.memory import spare_on_host
 
-PackedWeights = MutableMapping[int, Tensor]
-"""By the address of the plain weight, so that two sides with one base pack it once."""
-
-Products = dict[nn.Linear, Tensor]
-"""The layers that run through oneDNN, each with its own weight or a packed copy of it."""
+PackedWeights = MutableMapping[Hashable, Tensor]
+"""By where the plain matrix lies, so that two sides with one base pack it once."""
 
 SMALLEST = 2**16  # weights; smaller products gain nothing
 PACK_ROWS = 128  # the batch size that oneDNN lays the weights out for
+NOT_PRODUCTS = (nn.Embedding, nn.Conv1d, nn.ConvTranspose1d)
+
+
+class Products(TorchFunctionMode):
+    """With `shared`, a matrix is packed on first use: copied in the order that oneDNN reads."""
+
+    def __init__(self, layers: Sequence[nn.Module] = (), shared: PackedWeights | None = None):
+        self.layers, self.shared = layers, shared
+        self.weights = {id(x): x for layer in layers for x in _large_weights(layer)}
+        self.packed: dict[Hashable, Tensor] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self.layers)
+
+    def forward_of(self, layer: nn.Module) -> Callable[..., Any]:
+        gelu = isinstance(layer, activations.TANH_GELUS)
+        return partial(activations.tanh_gelu if gelu else self._run, layer)
+
+    def can_afford_packing(self) -> bool:
+        """The batch may yet take half of what is spare, and the other side will ask too."""
+        return 0 < sum(weight.nbytes for weight in self.weights.values()) < spare_on_host() / 8
+
+    def _run(self, layer: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        with self:
+            return type(layer).forward(layer, *args, **kwargs)
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        given = {name: value for name, value in (kwargs or {}).items() if value is not None}
+        product = self._redirect(_NAMES[func], args, given) if func in _NAMES else None
+        return func(*args, **kwargs or {}) if product is None else product
+
+    def _redirect(self, name: str, args: Sequence[Any], given: dict[str, Any]) -> Tensor | None:
+        """None for any form of call but these."""
+        match name, args, list(given):
+            case "linear", [x, weight, *bias], [] if self._takes(x, weight, 2):
+                return self._times(x, weight, *bias)
+            case "addmm", [bias, x, weight], [] if self._takes(x, weight, 2):
+                return self._times(x, weight.T, bias) if bias.shape == weight.shape[1:] else None
+            case "matmul", [x, weight], [] if self._takes(x, weight, 2):
+                return self._times(x, weight.T)
+            case "bmm", [x, experts], [] if self._takes(x, experts, 3):
+                return self._by_expert(x, experts).unflatten(0, x.shape[:2])
+            case "grouped", [x, experts], ["offs"] if self._takes(x, experts, 3) and x.ndim == 2:
+                *rows, unrouted = x.tensor_split(given["offs"].tolist())
+                return None if len(unrouted) else self._by_expert(rows, experts)
+        return None
+
+    def _takes(self, x: Tensor, weight: Tensor, axes: int) -> bool:
+        """Unpacked, oneDNN gains nothing on an expert's few rows, and copies a turned matrix."""
+        ours = id(weight) in self.weights or id(weight._base) in self.weights
+        plain = type(x) is Tensor and x.dtype == torch.float32 and x.ndim > 1 and x.numel() > 0
+        return ours and plain and weight.ndim == axes and (axes == 2 or self.shared is not None)
+
+    def _by_expert(self, rows: Iterable[Tensor], experts: Tensor) -> Tensor:
+        routed = zip(rows, experts, strict=True)
+        return torch.cat([self._times(x, weight.T) for x, weight in routed if len(x)])
+
+    def _times(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        """`weight` is [outputs, inputs]."""
+        if self.shared is None:
+            return linear(weight, bias, x)
+        place = weight.data_ptr(), weight.shape, weight.stride()
+        if (packed := self.shared.get(place)) is None:
+            packed = self.shared[place] = pack(weight)
+        self.packed[place] = packed  # `shared` may not keep it alive
+        return linear(packed, bias, x)
+
+
+_NAMES: dict[Any, str] = {
+    torch._C._nn.linear: "linear",
+    torch.addmm: "addmm",
+    torch.bmm: "bmm",
+    getattr(torch, "_grouped_mm", None): "grouped",
+    **dict.fromkeys([torch.matmul, Tensor.matmul, Tensor.__matmul__], "matmul"),
+}
 
 
 def suitable(modules: Iterable[nn.Module]) -> Products:
-    """Those whose product is the libraries' own, since nothing else would be run."""
+    """Those whose code is the libraries' own, since other code may write to a weight."""
     if nn.functional.linear is not torch._C._nn.linear or not torch.backends.mkldnn.is_available():
-        return {}
-    kinds = [kind for kind in (nn.Linear, Conv1D) if not is_foreign(kind.forward)]
-    layers: list[Any] = [x for x in modules if type(x) in kinds and "forward" not in vars(x)]
-    return {
-        layer: _by_output(layer)
-        for layer in layers
-        if type(layer.weight) is nn.Parameter
-        and (layer.weight.device.type, layer.weight.dtype) == ("cpu", torch.float32)
-        and layer.weight.numel() >= SMALLEST
-    }
+        return Products()
+    plain = [x for x in modules if "forward" not in vars(x) and not is_foreign(type(x).forward)]
+    large = [layer for layer in plain if _large_weights(layer)]
+    return Products(large and large + [x for x in plain if type(x) in activations.TANH_GELUS])
 
 
-def _by_output(layer: Any) -> Tensor:
-    """[outputs, inputs]. GPT-2's layers hold their weights the other way round."""
-    return layer.weight.detach().T if type(layer) is Conv1D else layer.weight
+def _large_weights(layer: nn.Module) -> list[Tensor]:
+    own = () if isinstance(layer, NOT_PRODUCTS) else layer.parameters(recurse=False)
+    return [
+        weight
+        for weight in own
+        if type(weight) is nn.Parameter
+        and (weight.device.type, weight.dtype) == ("cpu", torch.float32)
+        and weight.ndim in (2, 3)
+        and weight.numel() >= SMALLEST
+    ]
 
 
-def can_afford_packing(layers: Products) -> bool:
-    """The batch may yet take half of what is spare, and the other side will ask too."""
-    copy_bytes = sum(layer.weight.nbytes for layer in layers)
-    return 0 < copy_bytes < spare_on_host() / 8
-
-
-def pack(layers: Products, shared: PackedWeights) -> Products:
-    """A second copy of the weights, in the order in which oneDNN reads them."""
-    packed = {}
-    for layer, plain in layers.items():
-        address = layer.weight.data_ptr()
-        if (weight := shared.get(address)) is None:
-            weight = torch.ops.mkldnn._reorder_linear_weight(plain.detach().contiguous(), PACK_ROWS)
-        packed[layer] = shared[address] = weight
+def pack(weight: Tensor) -> Tensor:
+    packed: Tensor = torch.ops.mkldnn._reorder_linear_weight(
+        weight.detach().contiguous(), PACK_ROWS
+    )
     return packed
 
 
 def linear(weight: Tensor, bias: Tensor | None, x: Tensor) -> Tensor:
-    if not (weight.is_mkldnn or weight.is_contiguous()):  # oneDNN would first copy it
+    if not (weight.is_mkldnn or weight.is_contiguous()):
         return nn.functional.linear(x, weight, bias)
     product: Tensor = torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
     return product

@@ -86,11 +86,11 @@ class Paths:
         """Pack the weights once the job has shown that it is long enough to gain by it."""
         before, self.passes, plain = self.passes, self.passes + passes, self.network.products
         due = before < PACK_FROM <= self.passes
-        if not due or self.packed is None or not onednn.can_afford_packing(plain):
+        if not due or self.packed is None or not plain.can_afford_packing():
             return
         sound = False
         try:
-            self.network.products = onednn.pack(plain, self.packed)
+            self.network.products = onednn.Products(plain.layers, self.packed)
             sound = not self.drift()
         finally:
             if not sound:
@@ -128,7 +128,7 @@ class Paths:
             return
         self.fastest = self.past_horizon = "uncached"
         self.causal, self.rehearsal, self.packed = False, None, None
-        self.network.products = {}
+        self.network.products = onednn.Products()
         self.network.accepts.discard("logits_to_keep")
         self.network.most_tokens = TOKENS_PER_PASS  # the batch was sized for the faster path
 
@@ -167,7 +167,7 @@ class Paths:
             return False
         self.network.products = onednn.suitable(self.network.modules)
         if self._fault(self._walk("shared")):
-            self.network.products = {}
+            self.network.products = onednn.Products()
             return False
         self.fastest, self.causal = "shared", True
         return True
@@ -179,7 +179,7 @@ class Paths:
         self.causal = not bypassed and not self._fault(self.probe.at_once)
         self.network.products = onednn.suitable(self.network.modules)
         if self.network.products and not self._agrees("oneDNN", self.drift()):
-            self.network.products = {}
+            self.network.products = onednn.Products()
 
         plain = self.layout.plain and self.causal
         if bypassed:

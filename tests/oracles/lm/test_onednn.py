@@ -1,19 +1,31 @@
 import pytest
 import torch
+from transformers.activations import ACT2FN
 
-from arcompare.oracles.lm import onednn
+from arcompare.oracles.lm import activations, onednn
 from arcompare.oracles.lm.causal import CausalLM
-from tests import tiny
+from benchmarks.families import PROMPTS
+from benchmarks.products import fast_share
+from benchmarks.shrinking import shrunk_pair
 from tests.oracles.lm.plain import assert_scores_match
 
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
-def test_gpt2s_turned_matrices_are_packed_too(monkeypatch):
+@pytest.mark.parametrize("family", ["gpt2", "falcon", "mixtral", "gpt_oss", "llama4_text"])
+def test_turned_matrices_and_experts_are_packed_too(monkeypatch, family):
     monkeypatch.setattr(onednn, "SMALLEST", 1)
-    model = tiny.model("gpt2", 0)
-    oracle = CausalLM(model, "gpt2")
+    model, _ = shrunk_pair(family, PROMPTS[-1])
+    oracle = CausalLM(model, family)
     for passes in (0, 100):
         oracle.paths.expect(passes)
         assert_scores_match(oracle, model, [(0, 3, 4), (5,)])
-    packed = [x for x, weight in oracle.network.products.items() if weight.is_mkldnn]
-    assert sum(type(layer).__name__ == "Conv1D" for layer in packed) == 8
+    assert fast_share(oracle) == 1
+    oracle.network.products = onednn.Products()
+    assert fast_share(oracle) == 0
+
+
+@pytest.mark.parametrize("name", ["gelu_new", "gelu_pytorch_tanh"])
+def test_the_faster_gelu_is_the_same_function(name):
+    x, layer = torch.linspace(-40, 40, 9001), ACT2FN[name]
+    torch.testing.assert_close(activations.tanh_gelu(layer, x), layer(x.double()).float())
+    assert torch.equal(activations.tanh_gelu(layer, x.bfloat16()), layer(x.bfloat16()))

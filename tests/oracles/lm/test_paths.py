@@ -73,10 +73,9 @@ def test_packed_weights_and_evicted_prompts_change_nothing(monkeypatch, family):
         monkeypatch.setattr(keeper, "TOKENS_PER_PASS", 8)
     model = tiny.model(family, 0)
     oracle = CausalLM(model, family)
-    assert not any(weight.is_mkldnn for weight in oracle.network.products.values())
+    assert not oracle.network.products.packed
     assert_scores_match(oracle, model, PROMPTS)
-    packed = [weight.is_mkldnn for weight in oracle.network.products.values()]
-    assert any(packed) == torch.backends.mkldnn.is_available()
+    assert bool(oracle.network.products.packed) == torch.backends.mkldnn.is_available()
     assert not any("forward" in vars(module) for module in model.modules())
 
 
@@ -85,12 +84,12 @@ def test_weights_are_not_packed_where_memory_is_short(monkeypatch):
     oracle = CausalLM(model := tiny.model("llama", 0), "llama")
     monkeypatch.setattr(onednn, "spare_on_host", lambda: 4 * 4 * model.num_parameters())
     assert_scores_match(oracle, model, PROMPTS)
-    assert not any(weight.is_mkldnn for weight in oracle.network.products.values())
+    assert not oracle.network.products.packed
 
 
 def test_weights_that_are_packed_wrongly_are_not_used(monkeypatch):
     monkeypatch.setattr(onednn, "SMALLEST", 1)
-    monkeypatch.setattr(onednn, "pack", lambda layers, _: {x: 2 * x.weight for x in layers})
+    monkeypatch.setattr(onednn, "pack", lambda weight: 2 * weight)
     model = tiny.model("llama", 0)
     assert_scores_match(CausalLM(model, "llama"), model, PROMPTS)
 

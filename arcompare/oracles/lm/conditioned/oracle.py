@@ -146,7 +146,7 @@ class Conditioned(LanguageModel):
             self.network.products = onednn.suitable(self.network.modules)
             if self.network.products and not fault_in(partial(trial.fault, self.fastest)):
                 return True
-            self.network.products = {}
+            self.network.products = onednn.Products()
         return not fault_in(partial(trial.fault, self.fastest))
 
     def _mended(
