@@ -9,6 +9,7 @@ from torch import Tensor
 
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
 from arcompare.oracles.protocols import Decoder
+from arcompare.oracles.ranking import largest
 from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints, normalised, not_a_distribution
 
 LISTED = 64  # tokens at each step
@@ -27,8 +28,8 @@ class Answers(NamedTuple):
 
 
 def likeliest(probs: Tensor) -> tuple[Ints, Floats]:
-    top = probs.topk(min(LISTED, probs.shape[1]))
-    return top.indices.int().cpu().numpy(), top.values.float().cpu().numpy()
+    values, tokens = largest(probs, min(LISTED, probs.shape[1]))
+    return tokens.int().cpu().numpy(), values.float().cpu().numpy()
 
 
 def blank_samples(prompt: Ints, tokens: Ints, alphabet_size: int) -> Samples:

@@ -17,6 +17,7 @@ from torch import Tensor
 from arcompare.oracles.inputs import Input, input_of, without_input
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Decoder, Piece
+from arcompare.oracles.ranking import first_largest
 from arcompare.oracles.walk import OUTPUT, Cursor, Ids, Ints, not_a_distribution
 
 
@@ -70,11 +71,13 @@ class Processed(Decoder):
             ids = torch.tensor(own, dtype=torch.long).to(logits.device)
             processors = self._processors(ids[:, :prompt], input_of(prefixes[rows[0]]))
             scores[rows] = processors(ids, logits[rows])
-        top, best = scores.max(-1, keepdim=True)
+        top = scores.amax(-1, keepdim=True)
         if self.greedy:
             if top.isnan().any():
                 raise not_a_distribution("a model")
-            return torch.full_like(scores, -math.inf).scatter_(-1, best, 0.0)
+            return torch.full_like(scores, -math.inf).scatter_(
+                -1, first_largest(scores)[:, None], 0.0
+            )
         # Every token can be banned after a prefix that only the other side would draw.
         return scores.masked_fill_(top == -math.inf, 0).log_softmax(-1)
 

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from arcompare.estimators.ratio import control
 from arcompare.oracles.pair import Pair, Paths
+from arcompare.oracles.ranking import first_largest, largest
 from arcompare.oracles.walk import Flags, Floats, Ints, Walk
 
 CACHED_FLOATS = 2**18  # on a CPU, sums over the alphabet take this many entries at a time
@@ -83,7 +84,7 @@ def _token_figures(walk: Walk, nodes: Tensor, sides: Tensor) -> Tensor:
     p, q = (table.index_select(0, nodes) for table in walk.probs)
     log_p, log_q = (table.index_select(0, nodes) for table in walk.raw_log_probs)
     excess = (walk.log_totals[0] - walk.log_totals[1])[nodes, None].to(log_p)
-    moved = p.sqrt().sub_(q.sqrt()).abs_().topk(min(MOVED_TOKENS, p.shape[1])).indices
+    _, moved = largest(p.sqrt().sub_(q.sqrt()).abs_(), min(MOVED_TOKENS, p.shape[1]))
     moves = [moved, p.gather(1, moved), q.gather(1, moved)]
     forward, backward, token_tv, agree = side_by_side(p, q, log_p.sub_(log_q).sub_(excess))
     kl = torch.where(sides.bool(), backward, forward)
@@ -94,5 +95,5 @@ def side_by_side(p: Tensor, q: Tensor, log_ratio: Tensor) -> list[Tensor]:
     """KL both ways, the distance and top-1 agreement of each pair of rows. Overwrites p."""
     # 0·∞ and ∞ − ∞ arise only where the first side has probability 0, which adds nothing.
     forward, backward = (p * log_ratio).nansum(-1), -(q * log_ratio).nansum(-1)
-    agree = p.max(-1).indices == q.max(-1).indices
+    agree = first_largest(p) == first_largest(q)
     return [forward.clamp(min=0), backward.clamp(min=0), p.sub_(q).abs_().sum(-1) / 2, agree]
