@@ -15,7 +15,7 @@ from arcompare.oracles.walk import Flags, Floats, Ints
 
 PRIOR_DRAWS = 8  # the variance starts as if this many draws had shown a variance of ε
 OVERDUE = 2  # times the draws that a variance calls for; from there on, stakes are wary
-CHUNK = 128  # draws at a time, so that the range of means in play can shrink between
+CHUNK = 64  # draws at a time, so that the range of means in play can shrink between
 TIE = 1e-5  # of ε, in growth: the earlier of two columns this close wins, whatever the rounding
 FRACTIONS = np.array([0.1, 0.5, 0.95])  # of the wealth, staked by the bets that have no scale
 
