@@ -15,7 +15,7 @@ from arcompare.execution.journal import Journal
 from arcompare.execution.local import LocalRunner, Runner
 from arcompare.execution.receipts import keep_on_disk
 from arcompare.execution.session import RunSession
-from arcompare.old_formats.journals import upgraded
+from arcompare.old_formats.journals import TRUSTED_FROM, upgraded
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import settings_record
 from arcompare.pairing.identity import identity_of, read_text_alone
@@ -24,7 +24,7 @@ from arcompare.pairing.loading import load
 from arcompare.pairing.workers import for_workers, idle_gpu_notices, load_on_worker
 from arcompare.settings.schema import Settings
 from arcompare.settings.yaml_file import dump_yaml
-from arcompare.system.files import FORMAT, replace_file
+from arcompare.system.files import replace_file
 from arcompare.system.progress import step
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Run:
         folder, loaded = self.folder, self.loaded
         if folder is None or folder.identity is None or not self.repeatable:
             return None
-        older = folder.format < FORMAT
+        older = folder.format < TRUSTED_FROM
         reread = older and len(loaded.plan.prompts) > 1  # some may now be read otherwise
         if reread or None in loaded.fingerprints:
             return Audit.for_change(goal)
@@ -89,7 +89,7 @@ class Run:
     def leave_stale_draws(self) -> None:
         folder = self.folder
         assert folder
-        if folder.format == FORMAT:
+        if folder.format >= TRUSTED_FROM:
             raise InputError(
                 f"output {folder.path} holds another run (other models made its draws); "
                 "choose a new folder"

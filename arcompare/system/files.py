@@ -5,7 +5,7 @@ from pathlib import Path
 
 from arcompare.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 _PACKAGE = Path(__file__).parents[1]
 
 

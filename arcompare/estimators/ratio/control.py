@@ -16,7 +16,7 @@ from torch import Tensor
 from arcompare.estimators.confidence.interval import Ranges
 from arcompare.oracles.walk import Flags, Floats
 
-GUESSES = np.array([0.1, 0.3, 0.6, 0.9])  # at the distance over the whole length
+GUESSES = np.array([0.1, 0.3, 0.6, 0.9, 0.96])  # at the distance over the whole length
 ALLOWANCES = np.array([0.125, 0.25, 0.5, 1.0])  # by how much an upper value may exceed 1
 
 # Column 0 is the plain Z.
@@ -24,8 +24,14 @@ RANGES = Ranges([0.0] * (1 + len(GUESSES)), [1.0, *(1 + ALLOWANCES.repeat(len(GU
 
 
 def schedule(length: int) -> Floats:
-    """a after each step, [length, guesses]. It falls to 0, which keeps lower values at least 0."""
-    return np.sqrt(1 - np.arange(1, length + 1) / length)[:, None] * GUESSES
+    """a after each step, [length, guesses]. It falls to 0, which keeps lower values at least 0.
+
+    A small distance grows as the root of the length. One near 1 gets there early and levels off,
+    since each token then multiplies what overlap is left.
+    """
+    left = 1 - np.arange(1, length + 1) / length
+    *near, far = GUESSES
+    return np.column_stack([np.sqrt(left)[:, None] * near, np.sqrt(1 - (1 - far**2) ** left)])
 
 
 def expected(p: Tensor, q: Tensor, log_ratio: Tensor, guesses: Floats) -> Tensor:

@@ -227,13 +227,16 @@ def test_the_lower_bound_follows_a_distance_far_under_epsilon():
     assert 0.002 <= result.low <= distance
 
 
-def test_offsets_have_mean_zero_over_prompts_and_stay_in_their_stated_range():
+@pytest.mark.parametrize("prompts", [5, 70])
+def test_offsets_have_mean_zero_over_prompts_and_stay_in_their_stated_range(prompts):
     rng = np.random.default_rng(0)
     past, picked = rng.random((30, 2)), rng.integers(4, size=30)
-    outcomes = [Offsets(5, 2).extend(np.vstack([past, [0, 0]]), [*picked, i]) for i in range(5)]
+    outcomes = [
+        Offsets(prompts, 2).extend(np.vstack([past, [0, 0]]), [*picked, i]) for i in range(prompts)
+    ]
     values, under = np.array(outcomes)[:, :, -1].transpose(1, 0, 2)
     np.testing.assert_allclose(values.mean(0), 0, atol=1e-12)
-    np.testing.assert_allclose(under, np.tile(-values.min(0), (5, 1)), atol=1e-12)
+    np.testing.assert_allclose(under, np.tile(-values.min(0), (prompts, 1)), atol=1e-12)
     assert under[0, 2] > 0
 
 
@@ -248,3 +251,10 @@ def test_uneven_prompts_need_less_than_half_the_sequences(monkeypatch):
     monkeypatch.setattr("arcompare.estimators.confidence.interval.MOST_PROMPTS", 0)
     assert result.sequences < compare(a, b, **work).sequences / 2
     assert truth.covers(result, shifts.mean())
+
+
+def test_control_variates_save_sequences_near_a_distance_of_1_too():
+    """Coins that add a little at every token, as a student's differences do."""
+    pair = [Markov([1 - heads, heads], [[1 - heads, heads]] * 2) for heads in (0.35, 0.65)]
+    found = compare(*pair, length=32).constants
+    assert found["controlled_variance"] < found["variance"] / 10
