@@ -25,6 +25,7 @@ from arcompare.oracles.walk import Flags, Floats, Ints
 CENTRES = np.linspace(0, 1, 5)
 SHIFTS_SHARE = 0.8  # of δ; the rates have the rest
 FIRST_BATCH = 32
+ROUGH = 64  # draws for the rates, where the distance has already answered for the shifts
 
 Judge = Callable[[Ints], Sequence[float]]  # each behaviour's value for one output, or NaN
 Estimated = tuple[float, float, float]  # the value, low and high
@@ -60,16 +61,23 @@ class Shifts(Tally[Outputs]):
         return next_batch(needed, self.done) if self.done else FIRST_BATCH
 
     def finish(
-        self, estimate: Estimate, task: Task[Outputs], goal: Goal, session: Session
+        self, estimate: Estimate, task: Task[Outputs], goal: Goal, session: Session, rough: bool
     ) -> Estimate:
-        """Where the distance's draws were not enough, go on with more, on the same budget."""
+        """Where the distance's draws were not enough, go on with more, on the same budget.
+
+        With `rough`, the distance has passed the shifts' gate, and a few draws will do.
+        """
         budget = Budget(goal, estimate.sequences, estimate.queries - estimate.simulated_queries)
         own = Budget(replace(goal, max_sequences=sys.maxsize)) if task.bought else budget
         if not self.settled:
-            fold(task, [self], own, session)
+            few = min(
+                max(ROUGH - self.done, 0), ROUGH if task.available is None else task.available
+            )
+            fold(replace(task, available=few) if rough else task, [self], own, session)
         if task.bought:
             budget.sequences = max(budget.sequences, task.bought(own.sequences))
         short = "max_sequences" if task.bought else budget.shortfall(task)
+        short = "gate" if rough else short
         tight = all(behaviour.tight for behaviour in self.each)
         return replace(
             estimate,

@@ -123,6 +123,8 @@ def remarks(result: Answer) -> list[str]:
             "behaviour_epsilon",
         ),
     ):
+        if (name, verdict, result.gate) == ("max_shift", "undecided", "passed"):
+            verdict = "passed, since no shift can exceed the distance"
         if verdict:
             lines.append(f"Gate {name}={threshold:g}: {verdict}.")
         if verdict == "undecided" and result.converged:

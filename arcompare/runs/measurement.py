@@ -77,7 +77,13 @@ class Measurement:
         epsilon = self.run.settings.behaviour_epsilon
         shifts = behaviours.Shifts(self._judge, len(self.behaviours), epsilon, goal.delta)
         estimate = choice.estimator(pair, replace(goal, on_outputs=shifts.observe), session)
-        return shifts.finish(estimate, choice.outputs(pair), goal, session), shifts.results()
+        rough = self._shifts_ceiling(estimate) <= min(epsilon, self.run.settings.max_shift or -1)
+        return shifts.finish(estimate, choice.outputs(pair), goal, session, rough), shifts.results()
+
+    def _shifts_ceiling(self, estimate: Estimate) -> float:
+        """`high`, where it bounds the very outputs that behaviours read and fails at most δ/2."""
+        usable = self.choice.name in ("ratio", "sandwich", "exact") and not estimate.judged
+        return estimate.trusted_high if usable else 1.0
 
     def _text_figures(self, session: RunSession) -> TokenFigures | None:
         if not (texts := self.loaded.texts):
@@ -110,9 +116,8 @@ class Measurement:
         figures = behaviour_figures([behaviour.name for behaviour in self.behaviours], shifts)
         distance_gate = gates.distance_gate(estimate.low, estimate.trusted_high, settings.max_tv)
         of_groups = [group["gate"] for group in self.breakdown.fields.get("groups", ())]
-        gate = gates.worst(
-            [distance_gate, gates.shift_gate(figures, settings.max_shift), *of_groups]
-        )
+        shift_gate = gates.shift_gate(figures, settings.max_shift, self._shifts_ceiling(estimate))
+        gate = gates.worst([distance_gate, shift_gate, *of_groups])
         setup_queries = sum(model.setup_queries for model in dict.fromkeys(loaded.models))
         zero = explain_zero(loaded, estimate.tv, estimate.low) if estimate.sequences else None
         # A model can learn of a fault of its own only as it runs.

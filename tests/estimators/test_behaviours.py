@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from arcompare import InputError, Result, compare
+from arcompare import InputError, Markov, Result, compare, record
 from arcompare.execution.local import Stage
 from arcompare.settings import behaviours
 from tests import tiny, truth
@@ -103,3 +103,14 @@ def test_max_shift_is_a_gate_in_either_direction(cli, folders):
     first = Result.load("out")
     cli("out/config.yaml", "output=again")
     assert Result.load("again").behaviours == first.behaviours
+
+
+@pytest.mark.parametrize(("heads", "verdict"), [(0.5, "passed"), (0.8, "failed")])
+def test_a_small_distance_passes_max_shift_without_waiting_for_the_shift(heads, verdict, tmp_path):
+    """The first token's rate shifts by the whole distance, which is 0 or 0.3."""
+    fair, other = (Markov([1 - x, x], [[0.5, 0.5]] * 2) for x in (0.5, heads))
+    record(fair, tmp_path, length=3, sequences=1000)
+    result = compare(tmp_path, other, behaviours={"heads": "^1"}, max_shift=0.1)
+    assert result.gate == verdict
+    assert (result.sequences <= 300) == (verdict == "passed")
+    assert ("no shift can exceed the distance" in str(result)) == (verdict == "passed")
