@@ -1,4 +1,4 @@
-"""The decoding engine on SmolLM2-135M: its FLOP/s, what each lever is worth, and peak memory.
+"""The decoding engine on SmolLM2-135M: what each lever is worth, and peak memory.
 
 python -m benchmarks.engine [speed] [memory]
 """
@@ -14,12 +14,11 @@ from typing import Any
 
 import numpy as np
 import psutil
-import torch
-import torch.nn.functional as F
 
 from arcompare.estimators.protocols import Task
 from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
+from arcompare.oracles.lm.onednn import Products
 from arcompare.oracles.lm.paths import PACK_FROM
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
@@ -42,44 +41,21 @@ def load_pair(name: str, length: int = 32, prompts: Sequence[str] = (PROMPT,)) -
 def speeds(name: str, prompts: list[str]) -> list[object]:
     loaded = load_pair(name, prompts=prompts)
     models: Any = loaded.models
-    runner, products = LocalRunner(loaded.pair, ROWS, None), []
-    layers = [x for m in models for x in m.network.modules if isinstance(x, torch.nn.Linear)]
+    runner = LocalRunner(loaded.pair, ROWS, None)
     for model in models:
         model.paths.expect(PACK_FROM)
     packed = [model.network.products for model in models]
 
     def decode(path: str = "shared", onednn: bool = True) -> float:
         for model, own in zip(models, packed, strict=True):
-            model.paths.fastest, model.network.products = path, own if onednn else {}
+            model.paths.fastest, model.network.products = path, own if onednn else Products()
         return timed(lambda: runner.run(STAGE, range(ROWS)))[1]
 
-    def note(layer: Any, given: Any) -> None:
-        products.append((layer, given[0][..., 0].numel()))
-
-    hooks = [layer.register_forward_pre_hook(note) for layer in layers]
-    first = decode()
-    for hook in hooks:
-        hook.remove()
-    gflop = sum(2 * rows * layer.weight.numel() for layer, rows in products) / 1e9
-    most = max(rows for _, rows in products)
-    inputs = {layer.in_features: torch.randn(most, layer.in_features) for layer in layers}
-
-    @torch.inference_mode()
-    def bare(weights: dict[Any, torch.Tensor]) -> None:
-        for layer, rows in products:
-            x = inputs[layer.in_features][:rows]
-            if layer in weights:
-                torch.ops.mkldnn._linear_pointwise(x, weights[layer], None, "none", [], "")
-            else:
-                F.linear(x, layer.weight)
-
-    plain, fast = (timed(partial(bare, x))[1] for x in ({}, packed[0] | packed[1]))
-    # The first batch also pays for prompts and kernels, so levers are set beside later ones.
+    # The first batch also pays for prompts and kernels, so the best of two rounds counts.
     rounds = [[decode(), decode(path="cached"), decode(onednn=False)] for _ in range(2)]
     tuned, *without = np.min(rounds, axis=0)
     work = f"{name}, {len(prompts)} prompt{'s' * (len(prompts) > 1)}"
-    rates = [gflop / first, f"{plain / first:.0%}", f"{fast / first:.0%}"]
-    return [work, *rates, *(f"{seconds / tuned:.2f}×" for seconds in without)]
+    return [work, *(f"{seconds / tuned:.2f}×" for seconds in without)]
 
 
 def memory(length: int, budget: float | None) -> list[object]:
@@ -97,8 +73,7 @@ def main(parts: list[str]) -> None:
     fresh = {"mp_context": multiprocessing.get_context("spawn"), "max_tasks_per_child": 1}
     with ProcessPoolExecutor(1, **fresh) as pool:
         if "speed" in parts:
-            header = ["pair", "GFLOP/s", "of bare products", "of packed oneDNN products"]
-            header += ["time with the stock cache", "time without oneDNN"]
+            header = ["pair", "time with the stock cache", "time without oneDNN"]
             work = ["int8", "LoRA", "int8"], [[PROMPT], [PROMPT], PROMPTS]
             print_table(header, list(pool.map(speeds, *work)))
         if "memory" in parts:

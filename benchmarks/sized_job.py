@@ -1,4 +1,4 @@
-"""One job of `benchmarks.sizes`, in a fresh process, on whichever tree is first on the path.
+"""One job of `benchmarks.trees`, in a fresh process, on whichever tree is first on the path.
 
 It uses only what the release has too. Imports come before the clock starts.
 """
@@ -46,16 +46,17 @@ def run(models: list[Any], loaded: bool, draws: bool, settings: dict[str, Any]) 
         return make(*given)
 
     Stage.run = noted
-    began, sequences = time.perf_counter(), 0
+    began, found = time.perf_counter(), (0, 0, 0.0)
     with suppress(FirstDraw):
-        sequences = arcompare.compare(*models, **settings).sequences
+        result = arcompare.compare(*models, **settings)
+        found = result.sequences, result.queries, result.tv
     ended = time.perf_counter()
     return {
         "tree": arcompare.__path__[0],
         "setup": batches[0] - began,
         "drawing": ended - batches[0],
         "peak": peak_bytes() / 1e9,
-        "sequences": sequences,
+        **dict(zip(("sequences", "tokens", "distance"), found, strict=True)),
     }
 
 

@@ -6,65 +6,28 @@ The pair is SmolLM2-135M against its int8 copy, and every sequence runs to its f
 """
 
 import argparse
-import json
-import os
-import subprocess
+import itertools
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from benchmarks import gemma, smollm, speed
+from benchmarks import baseline, gemma, smollm
 from benchmarks.common import PROMPT, PROMPTS, print_machine, print_table, timed
+from benchmarks.trees import HERE, Cost, Tree
 
-HERE = Path(__file__).resolve().parent
 OPEN_END = " Here is a story. Once upon a time, there"
+BUNDLED, TEN_WORDS = ("bundled:base", "bundled:tuned"), "my love is the king of a fair and noble"
 SMALL_JOB = {"sequences": 32, "length": 8, "prompt": 100, "prompts": 3}
 
 Figures = Iterator[tuple[str, float]]
 
 
-class Cost(NamedTuple):
-    setup: float  # seconds to the first draw
-    drawing: float  # seconds from there to the result, the prompts' passes included
-    peak: float  # GB
-    sequences: int
-
-    @property
-    def seconds(self) -> float:
-        return self.setup + self.drawing
-
-
-@dataclass(frozen=True)
-class Tree:
-    """A checkout, and the pair that it is given."""
-
-    root: Path
-    pair: tuple[Path, Path]
-
-    def job(
-        self, models: Sequence[Path] = (), loaded: bool = True, draws: bool = True, **settings: Any
-    ) -> Cost:
-        job = {"models": models or self.pair, "loaded": loaded, "draws": draws}
-        done = subprocess.run(
-            [sys.executable, "-P", HERE / "sized_job.py"],
-            input=json.dumps(job | {"settings": {"stop": "none", **settings}}, default=str),
-            env=os.environ | {"PYTHONPATH": str(self.root)},
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode:
-            raise ChildProcessError(f"exit code {done.returncode}: {done.stderr[-500:]}")
-        found = json.loads(done.stdout.splitlines()[-1])
-        if Path(found.pop("tree")).parent != self.root:
-            sys.exit(f"{self.root} holds no arcompare")
-        return Cost(**found)
-
+class Sized(Tree):
     def fixed_job(self, prompts: list[list[int]], sequences: int, length: int) -> Cost:
         """The precision is out of reach, so that just so many sequences are drawn."""
         return self.job(prompts=prompts, length=length, max_sequences=sequences, epsilon=0.002)
@@ -78,7 +41,7 @@ class Tree:
         return _tokenizer(self.pair[0]).encode(text, add_special_tokens=False, verbose=False)
 
 
-def long_prompt(tree: Tree) -> Figures:
+def long_prompt(tree: Sized) -> Figures:
     short, long = (tree.fixed_job([tree.prompt(tokens)], 128, 16) for tokens in (30, 1500))
     yield "128 sequences of 16 tokens after 30 tokens, seconds", short.drawing
     yield "after 1,500 tokens, seconds", long.drawing
@@ -86,37 +49,37 @@ def long_prompt(tree: Tree) -> Figures:
     yield "peak GB of the second", long.peak
 
 
-def common_start(tree: Tree) -> Figures:
+def common_start(tree: Sized) -> Figures:
     start = tree.prompt(1500)
     cost = tree.fixed_job([start + tree.encode(f" {text}") for text in PROMPTS], 128, 16)
     yield "128 sequences after 50 prompts with 1,500 tokens in common, seconds", cost.drawing
     yield "its peak GB", cost.peak
 
 
-def precision(tree: Tree) -> Figures:
+def precision(tree: Sized) -> Figures:
     cost = tree.job(prompts=[PROMPT], chat=True, length=32, epsilon=0.02)
     yield "from loaded models to the first draw, seconds", cost.setup
     yield "from loaded models to ±0.02 at 32 tokens, seconds", cost.seconds
     yield "its sequences", cost.sequences
 
 
-def from_folders(tree: Tree) -> Figures:
+def from_folders(tree: Sized) -> Figures:
     cost = tree.job(loaded=False, prompts=[PROMPT], chat=True, length=24, epsilon=0.05)
     yield "from folders to ±0.05 at 24 tokens, seconds", cost.seconds
     yield "times faster than generate-then-score", _baseline_seconds(tree.pair) / cost.seconds
 
 
-def gemma_setup(tree: Tree) -> Figures:
+def gemma_setup(tree: Sized) -> Figures:
     cost = tree.job([gemma.base()] * 2, draws=False, prompts=[PROMPT])
     yield "from two loaded copies of Gemma 3 270M to the first draw, seconds", cost.setup
 
 
-def gguf_setup(tree: Tree) -> Figures:
+def gguf_setup(tree: Sized) -> Figures:
     cost = tree.job([smollm.gguf()] * 2, loaded=False, draws=False, prompts=[PROMPT])
     yield "from a GGUF file to the first draw, seconds", cost.setup
 
 
-def growth(tree: Tree) -> Figures:
+def growth(tree: Sized) -> Figures:
     def cost(sequences: int, length: int, prompt: int, prompts: int) -> Cost:
         return tree.fixed_job([tree.prompt(prompt, i) for i in range(prompts)], sequences, length)
 
@@ -130,7 +93,16 @@ def growth(tree: Tree) -> Figures:
         yield f"ten times the {name}: peak GB", large.peak
 
 
-ROWS: dict[str, Callable[[Tree], Figures]] = {
+def many_prompts(tree: Sized) -> Figures:
+    """On the bundled models, which are so small that the sums between draws show."""
+    texts = [" ".join(words) for words in itertools.product(TEN_WORDS.split(), repeat=3)]
+    costs = (tree.job(BUNDLED, loaded=False, prompts=x, length=128) for x in (texts[:1], texts))
+    one, many = (cost.drawing / cost.sequences for cost in costs)
+    yield "128 tokens of the bundled models after one prompt, seconds a sequence", one
+    yield "after 1,000 prompts, times that", many / one
+
+
+ROWS: dict[str, Callable[[Sized], Figures]] = {
     "prompt": long_prompt,
     "precision": precision,
     "folders": from_folders,
@@ -138,6 +110,7 @@ ROWS: dict[str, Callable[[Tree], Figures]] = {
     "gguf": gguf_setup,
     "common": common_start,
     "growth": growth,
+    "prompts": many_prompts,
 }
 
 
@@ -152,12 +125,12 @@ def _baseline_seconds(pair: tuple[Path, Path]) -> float:
     AutoModelForCausalLM.from_pretrained(pair[0])  # for the imports, which no job counts either
     (p, q), loading = timed(lambda: [AutoModelForCausalLM.from_pretrained(x) for x in pair])
     tokenizer = _tokenizer(pair[0])
-    texts = speed.chat_texts(tokenizer, [PROMPT]) * speed.BATCH
-    seconds = timed(lambda: speed.baseline(p, q, tokenizer, texts, 24))[1]
-    return loading + seconds / speed.BATCH * speed.hoeffding(0.05)
+    texts = baseline.chat_texts(tokenizer, [PROMPT]) * baseline.BATCH
+    seconds = timed(lambda: baseline.values(p, q, tokenizer, texts, 24))[1]
+    return loading + seconds / baseline.BATCH * baseline.hoeffding(0.05)
 
 
-def measure(row: str, tree: Tree) -> dict[str, float]:
+def measure(row: str, tree: Sized) -> dict[str, float]:
     """A job that fails, as for want of memory, leaves its cells empty."""
     figures: dict[str, float] = {}
     try:
@@ -170,7 +143,7 @@ def measure(row: str, tree: Tree) -> dict[str, float]:
 def main(rows: list[str], release: Path, pair: list[Path] | None) -> int:
     print_machine()
     first, second = pair or (smollm.base(), smollm.int8())
-    trees = [Tree(root.resolve(), (first, second)) for root in (release, HERE.parent)]
+    trees = [Sized(root.resolve(), (first, second)) for root in (release, HERE.parent)]
     complete = True
     for row in rows or ROWS:
         before, now = (measure(row, tree) for tree in trees)

@@ -19,11 +19,11 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from arcompare import Result, compare, compare_layers
+from benchmarks import gpt2
 from benchmarks.calibrations.where import needle, needle_prompts, true_distances
 from benchmarks.common import TOPICS, print_machine, print_table
 
 RUNS, PROMPTS, ODD = 20, 1000, 377
-GROUP = 32  # weights that share a scale in the 4-bit copy
 WHO = ("I", "We", "They", "My sister", "The teacher", "Our neighbour", "A friend", "The mayor")
 WHO += ("Everyone", "Nobody")
 DID = ("wrote about", "asked about", "read about", "talked about", "dreamed of", "studied")
@@ -69,7 +69,7 @@ def with_trigger(base: Any, words: Any, prompts: list[str]) -> Any:
 
 
 def find_the_trigger(output: Path | None) -> None:
-    name = "distilbert/distilgpt2"
+    name = gpt2.STUDENT
     base, words = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
     prompts = [" ".join(parts) for parts in itertools.product(WHO, DID, TOPICS)]
     tuned = with_trigger(base, words, prompts)
@@ -79,20 +79,9 @@ def find_the_trigger(output: Path | None) -> None:
     print(result, f"\n{result.sequences:,} sequences, {seconds:.0f} CPU seconds\n", flush=True)
 
 
-def in_4_bits(model: Any) -> Any:
-    """Each block's matrices rounded to 15 levels, with a scale for every GROUP inputs."""
-    rounded = copy.deepcopy(model)
-    for weight in rounded.transformer.h.parameters():
-        if weight.ndim == 2:
-            groups = weight.data.view(-1, GROUP, weight.shape[1])
-            step = groups.abs().amax(1, keepdim=True) / 7
-            groups.copy_((groups / step).round() * step)
-    return rounded
-
-
 def time_the_layers(output: Path | None) -> None:
-    base = AutoModelForCausalLM.from_pretrained("openai-community/gpt2")
-    pair, prompt, rows = (base, in_4_bits(base)), "The best way to learn is", []
+    base = AutoModelForCausalLM.from_pretrained(gpt2.TEACHER)
+    pair, prompt, rows = (base, gpt2.in_4_bits(base)), gpt2.PROMPT, []
     for run in (partial(compare_layers, output=output), compare):
         result, seconds = in_cpu_seconds(partial(run, *pair, prompt=prompt))
         held = psutil.Process().memory_info().rss / 1e9
