@@ -77,10 +77,16 @@ def load_pretrained(
 
 def skeleton(config: Any, side: SideSettings, pictures: bool = False) -> Any:
     """The model without values."""
+    auto, config = auto_class(config, pictures), copy.deepcopy(config)
+    kind, text = auto._model_mapping.get(type(config), None), config.get_text_config()
+    only_text = text is not config and getattr(kind, "config_class", None) is type(text)
     with torch.device("meta"):
-        return auto_class(config, pictures).from_config(
-            copy.deepcopy(config), trust_remote_code=side.trust_remote_code
-        )
+        if not only_text or getattr(config, "auto_map", None):
+            return auto.from_config(config, trust_remote_code=side.trust_remote_code)
+        # transformers 5.0 would hand the whole model's config to the half that reads text.
+        if scheme := getattr(config, "quantization_config", None):
+            text.quantization_config = scheme
+        return kind._from_config(text)
 
 
 def _from_files(

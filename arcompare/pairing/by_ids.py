@@ -24,7 +24,7 @@ class ByIds(Pairing):
         self.size, other = (side.width({}) or 0 for side in plan.sides)
         if self.size != other:
             raise InputError(f"the alphabets differ in size: {self.size} and {other}")
-        if plan.settings.chat or any(system is not None for system in plan.systems):
+        if plan.chat:
             raise InputError("chat and system need language models")
         self.starts = [self._ids(prompt.content, prompt.source) for prompt in plan.prompts]
         self.stop = frozenset(self._ids(chosen or (), "stop"))

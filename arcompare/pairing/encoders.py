@@ -55,7 +55,7 @@ def _encoder(
         plan.prompts,
         (first or second, second or first) if lend_start else (first, second),
         plan.date,
-        chat=plan.settings.chat or any(system is not None for system in plan.systems),
+        chat=plan.chat,
         systems=systems,
         template_of=template_of,
         template_arguments=plan.settings.chat_template_kwargs,

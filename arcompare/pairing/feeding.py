@@ -1,23 +1,26 @@
-"""What each side is fed, where either has an encoder or reads sounds or pictures."""
+"""What each side is fed, its encoder's text, sounds and pictures included, and who reads that."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from typing import Any
 
-from arcompare.checkpoints.inputs.processors import with_template_of
 from arcompare.checkpoints.inputs.starts import Start, Starting
 from arcompare.checkpoints.library_warnings import quietly
+from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import Input, has_input, input_of
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
-from arcompare.oracles.lm.model import LanguageModel
+from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
-from arcompare.pairing.encoded_prompts import size_of
+from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded, size_of
 from arcompare.pairing.encoders import own_encoder
 from arcompare.pairing.plan import Plan
-from arcompare.pairing.protocol import Difference, Fed
-from arcompare.pairing.readers import NOUNS, MediaToEncoder, Reader, Stored, ToEncoder, WithText
+from arcompare.pairing.protocol import Difference, Fed, decoded
+from arcompare.pairing.readers import MediaToEncoder, Reader, Stored, ToEncoder, WithText
+from arcompare.prompts.media import NOUNS
 from arcompare.prompts.places import PARTS
 from arcompare.prompts.records import Prompt
+from arcompare.prompts.rendering import with_template
 from arcompare.prompts.templates import Encoder
 from arcompare.sides.inputs import can_meet_inputs
 from arcompare.sides.protocol import Models, Side
@@ -28,10 +31,12 @@ STARTING = ("language", "task")
 
 
 class Feeding:
-    """Each such side has a reader, and with it its own processor and its decoder's start."""
+    """A side with inputs has a reader, and with it its own processor and its decoder's start."""
 
-    def __init__(self, plan: Plan, tokenizers: Sequence[Any], in_tokens: bool):
-        self.plan, self.tokenizers, self.in_tokens = plan, tokenizers, in_tokens
+    def __init__(self, plan: Plan, tokenizers: Sequence[Any], as_text: Encode, in_tokens: bool):
+        """`as_text` is for a side that reads a prompt as any causal LM does."""
+        self.plan, self.tokenizers = plan, tokenizers
+        self.as_text, self.in_tokens = as_text, in_tokens
         self.notices: list[str] = []
         self.starts: dict[int, Start] = {}
         self.processors: dict[int, Any] = {}
@@ -50,12 +55,15 @@ class Feeding:
         """Whether no prompt reaches the two sides as the same ids."""
         return bool(self.starts) or all(prompt.media for prompt in self.plan.prompts)
 
-    def encode(self, prompt: Prompt, as_text: Encode) -> tuple[Ids, Ids]:
-        """`as_text` is for a side that reads this prompt as any causal LM does."""
+    def prompts(self) -> EncodedPrompts:
+        plan = self.plan
+        return EncodedPrompts(plan.prompts, self.encode, as_encoded, plan.contexts, plan.length)
+
+    def encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
         ours, theirs = (reader and reader.prefix(prompt) for reader in self.readers)
         if ours and theirs:
             return ours, theirs
-        plain = as_text(_text_alone(prompt))
+        plain = self.as_text(_text_alone(prompt))
         return ours or plain[0], theirs or plain[1]
 
     def is_chat(self, prompt: Prompt) -> bool:
@@ -63,18 +71,22 @@ class Feeding:
         seeing = (x for x in self.readers if isinstance(x, WithText))
         return bool(prompt.media) and any(reader.is_chat(prompt) for reader in seeing)
 
-    def conditioned(self, models: Models) -> Models:
-        """Each model is checked on the first of its inputs and on the largest."""
+    def load_models(self, cache: ModelCache | None, notices: list[str]) -> Models:
+        """One with inputs is checked on the first of them and on the largest."""
+        wanted = {side.role: weights for side in self.plan.sides if (weights := side.weights)}
+        with quietly():
+            loaded = (cache or ModelCache()).take(wanted, self.plan.settings, self.in_tokens)
         ready: dict[Any, Conditioned] = {}
-        found = dict(models)
-        for index, model in models.items():
+        models = {}
+        for index, model in zip(map(SIDES.index, wanted), loaded, strict=True):
             if inputs := self._to_try(index):
-                assert isinstance(model, LanguageModel)
                 if (key := (model, *inputs)) not in ready:
                     with step(f"checking {model.name} on its inputs"):
                         ready[key] = Conditioned(model, inputs, self.plan.length)
-                found[index] = ready[key]
-        return found
+                model = ready[key]
+            models[index] = model
+            notices += model.notices
+        return models
 
     def differences(self) -> Iterator[Difference]:
         if len(self.starts) == 2:
@@ -137,7 +149,8 @@ class Feeding:
                 f"the {side.role} needs its whole processor for pictures, not a "
                 f"{type(processor).__name__}; give that as {side.role}.tokenizer"
             )
-        return WithText(side.role, processor, lambda: self._chats(side, processor), to_encoder)
+        chats = partial(self._chats, side, processor)
+        return WithText(side.role, processor, chats, to_encoder, self.plan.chat)
 
     def _processor(self, side: Side) -> Any:
         processor, other = side.checkpoint.processor(side.role), self.plan.sides[1 - side.index]
@@ -156,7 +169,7 @@ class Feeding:
 
     def _chats(self, side: Side, processor: Any) -> Encoder:
         return Encoder(
-            [with_template_of(processor, processor.tokenizer)] * 2,
+            [with_template(processor.tokenizer, processor.chat_template)] * 2,
             [prompt for prompt in self.plan.prompts if prompt.media],
             [None] * 2,
             self.plan.date,
@@ -209,7 +222,7 @@ def as_fed(prefix: Ids, prompt: Prompt, encoding: Any, own: Any, stop: Collectio
         return Fed.by(encoding, prefix, own, stop)
     parts = [f"⟨{media.name}⟩" for media in prompt.media]
     if (given := input_of(prefix)) and given.text:
-        parts.append(own.decode(given.text) if own else str(list(given.text)))
+        parts.append(decoded(own, given.text) or str(list(given.text)))
     fed = Fed.by(own, prefix[1:], own, stop)
     return fed._replace(text=" → ".join([*parts, fed.text]))
 

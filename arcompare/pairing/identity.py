@@ -1,7 +1,7 @@
 """All that a pair's two distributions depend on, so that no run goes on with another pair."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,6 @@ from arcompare.settings.schema import POLICY
 
 IDENTIFYING_STEPS, IDENTIFYING_DRAWS, IDENTIFYING_PROMPTS = 128, 256, 64
 MEDIA = "sounds or pictures in the prompts"
-
-
-def read_text_alone(identity: Mapping[str, Any] | None) -> bool:
-    """Whether a stored run's models took no sound or picture, as none did in earlier releases."""
-    return identity is not None and MEDIA not in identity
 
 
 def identity_of(loaded: Loaded, objects: bool = True) -> dict[str, Any]:

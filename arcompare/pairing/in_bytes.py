@@ -17,7 +17,6 @@ from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.text.spelling import END, UNNAMED, Spelling
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.differences import in_reading
-from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded
 from arcompare.pairing.encoders import own_encoder, reached, require_own_templates
 from arcompare.pairing.feeding import Feeding, as_fed
 from arcompare.pairing.plan import Plan
@@ -42,11 +41,8 @@ class InBytes(Pairing):
                 own_encoder(plan, self.tokenizers, *x) for x in enumerate(plan.systems)
             ]
             self.plan = plan = reached(plan, self.tokenizers, self.encoders)
-            self.feeding = Feeding(plan, self.tokenizers, in_tokens=False)
-            encode = partial(self.feeding.encode, as_text=self._encode)
-            self.prompts = EncodedPrompts(
-                plan.prompts, encode, as_encoded, plan.contexts, plan.length
-            )
+            self.feeding = Feeding(plan, self.tokenizers, self._encode, in_tokens=False)
+            self.prompts = self.feeding.prompts()
         self.opens_text, self.only_continues = self._openings()
         self.stops = self._stops()
         self.template = "own" if self.encoders[0].uses_template else None
@@ -56,8 +52,7 @@ class InBytes(Pairing):
         return super().notices + self.feeding.notices
 
     def join(self, cache: ModelCache | None, notices: list[str]) -> Joined:
-        plan = self.plan
-        weights = self.feeding.conditioned(plan.load_weights(cache, notices, recordable=False))
+        plan, weights = self.plan, self.feeding.load_models(cache, notices)
         if plan.held_out:
             notices.append("texts is left out, since its figures need one vocabulary")
         widths = [side.width(weights) or 0 for side in plan.sides]
@@ -89,9 +84,10 @@ class InBytes(Pairing):
         """Token ids are the reference's. A candidate with other tokens is given their text."""
         theirs = prompt
         if isinstance(ids := prompt.content, tuple) and self.bytes[0] != self.bytes[1]:
-            theirs = prompt._replace(
-                content=self.tokenizers[0].decode(ids, skip_special_tokens=True)
+            text = self.tokenizers[0].decode(
+                ids, skip_special_tokens=True, clean_up_tokenization_spaces=False
             )
+            theirs = prompt._replace(content=text)
         return self.encoders[0].encode(prompt)[0], self.encoders[1].encode(theirs)[1]
 
     def _openings(self) -> tuple[list[bool], set[int]]:

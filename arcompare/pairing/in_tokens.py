@@ -1,7 +1,7 @@
 """Two language models over one alphabet of tokens."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import quietly
@@ -14,7 +14,6 @@ from arcompare.oracles.renumbered import MISSING
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.differences import in_reading
-from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded
 from arcompare.pairing.encoders import common_encoder, own_encoder, reached, require_own_templates
 from arcompare.pairing.feeding import Feeding, as_fed
 from arcompare.pairing.plan import Plan
@@ -40,12 +39,9 @@ class InTokens(Pairing):
             self.encoder = common_encoder(plan, self.vocabulary.tokenizers)
             self.encoders = self._encoders(plan)
             self.plan = plan = reached(plan, self.vocabulary.tokenizers, self.encoders)
-            self.feeding = Feeding(plan, self.vocabulary.tokenizers, in_tokens=True)
-            encode = partial(self.feeding.encode, as_text=self._encode)
-            self.prompts = EncodedPrompts(
-                plan.prompts, encode, as_encoded, plan.contexts, plan.length
-            )
-            self.texts = cut_texts(plan, self.encoders[self.encoder.side], self.feeding, encode)
+            self.feeding = Feeding(plan, self.vocabulary.tokenizers, self._encode, in_tokens=True)
+            self.prompts = self.feeding.prompts()
+            self.texts = cut_texts(plan, self.encoders[self.encoder.side], self.feeding)
         if self.encoder.uses_template:
             self.template = "own" if self.own else SIDES[self.encoder.side]
 
@@ -59,8 +55,7 @@ class InTokens(Pairing):
         return super().notices + self.feeding.notices
 
     def join(self, cache: ModelCache | None, notices: list[str]) -> Joined:
-        plan = self.plan
-        weights = self.feeding.conditioned(plan.load_weights(cache, notices, recordable=True))
+        plan, weights = self.plan, self.feeding.load_models(cache, notices)
         widths = self._widths(weights)
         alphabet = Alphabet(self.vocabulary, widths)
         stops = stop_sets(plan, alphabet)

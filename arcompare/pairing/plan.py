@@ -11,16 +11,15 @@ from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
-from arcompare.settings.schema import SAMPLING, Settings
+from arcompare.settings.schema import Settings
 from arcompare.sides.inputs import Taking
 from arcompare.sides.kinds import make_sides, without_wrappers
-from arcompare.sides.protocol import Models, Side
+from arcompare.sides.protocol import Side
 from arcompare.system.memory import without_collection
 from arcompare.system.progress import step
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
-    from arcompare.checkpoints.model_cache import ModelCache
 
 DEFAULT_LENGTH = 32
 MOST_GROUPS = 100
@@ -39,8 +38,7 @@ class Plan:
 
     def chosen(self, side: int) -> set[str]:
         """The settings of sampling that the user gave for a side."""
-        own, chose = self.given.sides[side], partial(self.given.chose, written=self.written)
-        return {key for key in SAMPLING if getattr(own, key) is not None or chose(key)}
+        return self.given.chosen_sampling(side, self.written)
 
     @property
     def fixing_stop(self) -> Side | None:
@@ -52,9 +50,13 @@ class Plan:
         return [self.settings.of(own, "system") for own in self.settings.sides]
 
     @property
+    def chat(self) -> bool:
+        """Whether a prompt that is text is a user's message."""
+        return self.settings.chat or any(system is not None for system in self.systems)
+
+    @property
     def has_chats(self) -> bool:
-        chat = self.settings.chat or any(system is not None for system in self.systems)
-        return chat or any(isinstance(prompt.content, list) for prompt in self.prompts)
+        return self.chat or any(isinstance(prompt.content, list) for prompt in self.prompts)
 
     @property
     def contexts(self) -> list[int | None]:
@@ -70,19 +72,6 @@ class Plan:
 
     def checkpoints(self) -> list["Checkpoint"]:
         return _describe(self.sides)
-
-    def load_weights(
-        self, cache: "ModelCache | None", notices: list[str], recordable: bool
-    ) -> Models:
-        """`recordable` allows a recording as the advice if they do not fit."""
-        from arcompare.checkpoints.library_warnings import quietly
-        from arcompare.checkpoints.model_cache import ModelCache
-
-        wanted = {side.role: weights for side in self.sides if (weights := side.weights)}
-        with quietly():
-            models = (cache or ModelCache()).take(wanted, self.settings, recordable)
-        notices += (notice for model in models for notice in model.notices)
-        return dict(zip(map(SIDES.index, wanted), models, strict=True))
 
 
 def make_plan(

@@ -71,10 +71,14 @@ class Fed(NamedTuple):
     @classmethod
     def by(cls, encoding: Any, ids: Ids, own: Any, stop: Collection[int]) -> "Fed":
         """`encoding` is the tokenizer that made the ids, and `own` the side's."""
-        known = [i for i in ids if 0 <= i < len(encoding)] if encoding else []
-        text = encoding.decode(known, clean_up_tokenization_spaces=False) if known else ""
-        names = {i: own.decode([i]) if own and 0 <= i < len(own) else "" for i in sorted(stop)}
-        return cls(text, ids, names)
+        return cls(decoded(encoding, ids), ids, {i: decoded(own, [i]) for i in sorted(stop)})
+
+
+def decoded(tokenizer: Any, ids: Sequence[int]) -> str:
+    """Of the ids that the tokenizer has, if there is one."""
+    size = len(tokenizer) if tokenizer else 0
+    known = [i for i in ids if 0 <= i < size]
+    return tokenizer.decode(known, clean_up_tokenization_spaces=False) if known else ""
 
 
 class Difference(NamedTuple):

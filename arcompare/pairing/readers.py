@@ -13,11 +13,10 @@ from arcompare.checkpoints.library_warnings import quietly
 from arcompare.errors import InputError, first_line, out_of_memory
 from arcompare.oracles.inputs import Features, Input
 from arcompare.oracles.walk import Ids
+from arcompare.prompts.media import NOUNS
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
 from arcompare.system.randomness import seeded
-
-NOUNS = {"audio": "sound", "image": "picture"}
 
 
 class Reader(ABC):
@@ -139,8 +138,10 @@ class WithText(Reader):
         processor: Any,
         chats: Callable[[], Encoder],
         without_pictures: ToEncoder | None,
+        chat: bool,
     ):
-        self.role, self.processor, self.make_chats = role, processor, chats
+        """With `chat`, the user has asked that every text be a message."""
+        self.role, self.processor, self.make_chats, self.chat = role, processor, chats, chat
         self.without_pictures, self.settings = without_pictures, settings_of(processor)
 
     @cached_property
@@ -149,7 +150,7 @@ class WithText(Reader):
 
     def check(self, prompt: Prompt) -> None:
         if any(media.kind != "image" for media in prompt.media):
-            raise InputError(f"{prompt.source}: the {self.role} takes no sound")
+            raise InputError(f"{prompt.source}: the {self.role} takes no clip")
         if prompt.media and isinstance(prompt.content, tuple):
             raise InputError(f"{prompt.source}: a picture goes with text, not with token ids")
 
@@ -178,7 +179,7 @@ class WithText(Reader):
 
     def is_chat(self, prompt: Prompt) -> bool:
         """A picture needs a place, which only a template or the text itself can give it."""
-        if not isinstance(prompt.content, str):
+        if self.chat or not isinstance(prompt.content, str):
             return True
         placeholder = str(getattr(self.processor, "image_token", None) or "\0")
         has_template = self.processor.chat_template or self.processor.tokenizer.chat_template

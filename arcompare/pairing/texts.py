@@ -6,7 +6,7 @@ from typing import Any
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import without_input
 from arcompare.oracles.walk import Ids
-from arcompare.pairing.feeding import Encode, Feeding
+from arcompare.pairing.feeding import Feeding
 from arcompare.pairing.plan import Plan
 from arcompare.prompts.answers import as_chat
 from arcompare.prompts.records import Prompt
@@ -18,11 +18,11 @@ from arcompare.sides.protocol import Side, Texts
 WINDOW = 512  # tokens, unless a context is shorter
 
 
-def cut_texts(plan: Plan, encoder: Encoder, feeding: Feeding, encode: Encode) -> Texts | None:
+def cut_texts(plan: Plan, encoder: Encoder, feeding: Feeding) -> Texts | None:
     """In the encoding side's own ids. A side may bring its own, which the user's must match."""
     held_out = plan.held_out or ()
     whole = any(side.checkpoint.has_encoder for side in plan.sides)
-    targets = [_target(x, encoder, feeding, encode) for x in held_out if whole or x.media]
+    targets = [_target(x, encoder, feeding) for x in held_out if whole or x.media]
     passages = [x for text in held_out if not (whole or text.media) for x in encoder.passages(text)]
     start = getattr(encoder.tokenizer, "bos_token_id", None)
     usual = plan.settings.text_window or min([WINDOW, *filter(None, plan.contexts)])
@@ -40,7 +40,7 @@ def cut_texts(plan: Plan, encoder: Encoder, feeding: Feeding, encode: Encode) ->
     return texts
 
 
-def _target(text: Prompt, encoder: Encoder, feeding: Feeding, encode: Encode) -> Target:
+def _target(text: Prompt, encoder: Encoder, feeding: Feeding) -> Target:
     """An answer after an input is scored whole, since its decoder has no windows to move."""
     is_chat = isinstance(text.content, list)
     if not (text.answer or is_chat):
@@ -48,7 +48,7 @@ def _target(text: Prompt, encoder: Encoder, feeding: Feeding, encode: Encode) ->
             f"texts: {text.source} has no answer; a model with inputs is scored on records that "
             "have an input and its target"
         )
-    contexts = encode(text._replace(answer=None, source=f"texts: {text.source}"))
+    contexts = feeding.encode(text._replace(answer=None, source=f"texts: {text.source}"))
     if feeding.starts and not is_chat and not feeding.is_chat(text) and not encoder.chat:
         assert text.answer
         scored = _as_labels(text.answer.turns[-1]["content"], encoder.tokenizer, feeding)

@@ -10,7 +10,7 @@ from arcompare.checkpoints.finding.locations import portable
 from arcompare.errors import InputError
 from arcompare.execution.folder import differences
 from arcompare.oracles.pair import Pair
-from arcompare.pairing.identity import identity_of, read_text_alone
+from arcompare.pairing.identity import identity_of
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
 from arcompare.settings.schema import LOCATIONS, Settings, SideSettings
@@ -38,10 +38,10 @@ def idle_gpu_notices(settings: Settings) -> list[str]:
     return []
 
 
-def load_on_worker(settings: Settings, started: datetime, identity: dict[str, Any]) -> Pair:
-    loaded = load(
-        settings, started, notices=[], on_worker=True, text_alone=read_text_alone(identity)
-    )
+def load_on_worker(
+    settings: Settings, started: datetime, identity: dict[str, Any], text_alone: bool = False
+) -> Pair:
+    loaded = load(settings, started, notices=[], on_worker=True, text_alone=text_alone)
     if changes := differences(identity, identity_of(loaded, objects=False)):
         raise InputError(f"a worker's files are not the driver's: {'; '.join(changes)}")
     return loaded.pair

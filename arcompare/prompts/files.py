@@ -26,7 +26,6 @@ OTHER_FORMATS = (
     *(".xlsx", ".xls", ".ods", ".arrow", ".yaml", ".yml"),
     *(".zip", ".tar", ".tgz", ".bz2", ".xz", ".zst"),
 )
-DATASET_INDEXES = ("state.json", "dataset_dict.json")  # save_to_disk writes one or the other
 
 Items = Iterator[tuple[int, object]]  # each with its line
 
@@ -57,10 +56,10 @@ def items_with_inputs(
     held_out: bool = False,
 ) -> tuple[Iterator[tuple[str, object]], Inputs]:
     """As `placed_items`, or those of a folder of clips or pictures; and how to find their files."""
-    if path.is_dir() and not _is_saved_data_set(path):
+    if path.is_dir() and not is_saved_data_set(path):
         path = metadata_in(path) or path
     inputs = Inputs(takes, path if path.is_dir() else path.parent)
-    if not _is_saved_data_set(path) and (path.is_dir() or kind_of(path)):
+    if not is_saved_data_set(path) and (path.is_dir() or kind_of(path)):
         return media_items(path, takes, notices, held_out), inputs
     also = (*(QUESTIONS if held_out else ()), *MEDIA_COLUMNS)
     return placed_items(path, field, encoding, notices, also), inputs
@@ -93,7 +92,7 @@ def placed_items(
     `also` are fields that mark a record or a header, beside the usual ones.
     """
     if path.is_dir():
-        if not _is_saved_data_set(path):
+        if not is_saved_data_set(path):
             raise InputError(f"{path} is a folder that save_to_disk did not write; name one file")
         from arcompare.prompts.arrow import dataset_rows  # pyarrow is optional, and slow to import
 
@@ -112,8 +111,9 @@ def format_of(path: Path) -> str:
     return Path(path.stem if packed else path.name).suffix.lower()
 
 
-def _is_saved_data_set(path: Path) -> bool:
-    return any((path / index).is_file() for index in DATASET_INDEXES)
+def is_saved_data_set(path: Path) -> bool:
+    """`save_to_disk` writes one of these."""
+    return any((path / index).is_file() for index in ("state.json", "dataset_dict.json"))
 
 
 def _text_items(

@@ -44,8 +44,11 @@ def take_new_turn(found: Found, continued: bool) -> None:
         del found.beside[path]
 
 
-def may_be_prefilled(found: Found, messages: Messages) -> bool:
+def ends_with_answer(content: object) -> bool:
+    return isinstance(content, list) and len(content) > 1 and content[-1]["role"] == "assistant"
+
+
+def is_request(found: Found) -> bool:
     """A training record ends with its answer, but a prompt or a request has none."""
-    is_request = found.name == "prompt" or found.path.startswith("body.")
-    is_request = is_request or found.nearest("max_tokens") is not None
-    return is_request and len(messages) > 1 and messages[-1]["role"] == "assistant"
+    named = found.name == "prompt" or found.path.startswith("body.")
+    return named or found.nearest("max_tokens") is not None

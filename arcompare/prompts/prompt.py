@@ -24,7 +24,7 @@ class Prompt(NamedTuple):
     tools: Tools | None = None
     template_arguments: dict[str, Any] | None = None  # its record's chat_template_kwargs
     answer: Answer | None = None  # only in held-out text
-    begun: bool = False  # its last message looks like a prefill, though nothing asks to continue it
+    begun: bool = False  # its last message may be a prefill, and not a training record's answer
     group: str | None = None
     media: tuple[Media, ...] = ()  # in order of appearance, and only those that the models take
 

@@ -14,8 +14,9 @@ from arcompare.prompts.leftovers import Leftovers
 from arcompare.prompts.media_records import find_asked, with_media, without_targets
 from arcompare.prompts.prefill import (
     CONTINUE,
+    ends_with_answer,
     flagged,
-    may_be_prefilled,
+    is_request,
     take_continuation,
     take_new_turn,
 )
@@ -49,6 +50,7 @@ def to_prompt(
         prompt = _from_record(rest, source, field, inputs)
     else:
         prompt = _from_value(rest, source, inputs)
+        prompt = prompt._replace(begun=ends_with_answer(prompt.content))
     if not group_field:
         return prompt
     group = group_of(item, source, group_field)
@@ -94,17 +96,12 @@ def read_found(found: Found, source: str, named: bool, inputs: Inputs = TEXT_ONL
     if isinstance(content, list):
         arguments = take_continuation(found, content, source) | arguments
         take_new_turn(found, continued=bool(arguments.get(CONTINUE)))
-    begun = (
-        isinstance(content, list)
-        and not arguments.get(CONTINUE)
-        and may_be_prefilled(found, content)
-    )
     return prompt._replace(
         content=content,
         unused=(*prompt.unused, *unused),
         tools=tools,
         template_arguments=arguments or None,
-        begun=begun,
+        begun=ends_with_answer(content) and is_request(found),
     )
 
 

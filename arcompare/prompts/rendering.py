@@ -4,6 +4,7 @@ A template is a program, so nothing is assumed of it: a marker is put in a conte
 text that comes out shows where the content goes and in which form the template reads it.
 """
 
+import copy
 import json
 import re
 from collections.abc import Collection, Iterator
@@ -22,6 +23,7 @@ from arcompare.prompts.values import shared_length
 FIRST_MARKER = 73_019  # digits, which no change of case or escaping alters
 PRINTED_PART = "'type': 'text'"  # what a template that wants text makes of typed parts
 
+PROCESSORS_TEMPLATE = "template_of_processor"  # on a tokenizer whose own is another
 _DATE = re.compile(r"""strftime_now\(\s*(['"])(.*?)\1\s*\)""")
 
 
@@ -170,6 +172,25 @@ class Template:
             message = f"{chat.source}: the chat template failed: {first_line(error)}"
             raise InputError(message) from error
         return text
+
+
+def with_template(tokenizer: Any, template: Any) -> Any:
+    """The tokenizer itself is left as it is."""
+    if template in (None, tokenizer.chat_template):
+        return tokenizer
+    twin = copy.copy(tokenizer)
+    twin.chat_template = template
+    return twin
+
+
+def beside_template(tokenizer: Any, processors: Any) -> Any:
+    """With a processor's template, or with a note of it where the tokenizer has its own."""
+    twin = with_template(tokenizer, processors)
+    if twin is not tokenizer and tokenizer.chat_template:
+        vars(twin).update(
+            {"chat_template": tokenizer.chat_template, PROCESSORS_TEMPLATE: processors}
+        )
+    return twin
 
 
 def _markers(avoided: str) -> Iterator[str]:

@@ -64,7 +64,10 @@ def as_wav(array: Any, rate: Any, name: str) -> bytes:
 def as_mp3(samples: Samples, rate: int) -> bytes:
     """Small, and played by every browser."""
     file = io.BytesIO()
-    _libraries()[0].write(file, samples.clip(-1, 1), rate, format="MP3")
+    try:
+        _libraries()[0].write(file, samples.clip(-1, 1), rate, format="MP3")
+    except RuntimeError as error:  # a system's own libsndfile may lack it
+        raise InputError(f"MP3 cannot be written: {first_line(error)}") from None
     return file.getvalue()
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 from arcompare.errors import InputError
@@ -15,9 +15,9 @@ from arcompare.prompts.chats import Messages
 from arcompare.prompts.media import Media
 from arcompare.prompts.passages import chat_answers, raw_answer
 from arcompare.prompts.places import media_in, placed
-from arcompare.prompts.prefill import CONTINUE, NEW_TURN
+from arcompare.prompts.prefill import CONTINUE, NEW_TURN, ends_with_answer
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.rendering import Chat, Template
+from arcompare.prompts.rendering import PROCESSORS_TEMPLATE, Chat, Template, with_template
 from arcompare.prompts.template_inputs import ARGUMENTS, to_arguments, variables_of
 from arcompare.prompts.template_losses import CHECKED, Losses
 from arcompare.prompts.values import shared_length
@@ -161,7 +161,7 @@ class Encoder:
         if continued := self._continuation(prompt):
             return Chat(turns, prompt.source, prompt.tools, arguments | {CONTINUE: continued})
         # A training record ends with the answer. The models are asked for theirs instead.
-        if len(turns) > 1 and turns[-1]["role"] == "assistant":
+        if ends_with_answer(turns):
             turns = turns[:-1]
         return Chat(turns, prompt.source, prompt.tools, arguments | {NEW_TURN: True})
 
@@ -177,8 +177,24 @@ class Encoder:
         losses = Losses(self.renderer)
         for system in dict.fromkeys(self.systems):
             losses.search([self._asking(prompt, system) for prompt in prompts])
-        own = self._unread(self.prompts), self._doubtful_endings(prompts), self._stale(prompts)
-        return [*chain(*own), *losses.notices]
+        checks = self._doubtful_endings, self._stale, self._rival_template
+        own = chain(self._unread(self.prompts), *(check(prompts) for check in checks))
+        return [*own, *losses.notices]
+
+    def _rival_template(self, chats: Sequence[Prompt]) -> Iterator[str]:
+        """Chats with pictures go through the processor's template, and no others do."""
+        if not (processors := getattr(self.tokenizer, PROCESSORS_TEMPLATE, None)):
+            return
+        rival = Template(with_template(self.tokenizer, processors), self.now)
+        for prompt in islice((x for x in chats if not x.media), CHECKED):
+            chat = self._asking(prompt, self.systems[self.side])
+            if rival.attempt(chat) not in (None, self.renderer.attempt(chat)):
+                yield (
+                    f"the {SIDES[self.side]}'s tokenizer and processor have chat templates that "
+                    f"differ on {prompt.source}, and the tokenizer's is used; for the other, save "
+                    "it as chat_template.jinja"
+                )
+                return
 
     def _stale(self, chats: Sequence[Prompt]) -> Iterator[str]:
         """A recording keeps its ids, and with them whatever its prompts had lost."""

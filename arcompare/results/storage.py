@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from arcompare.system.files import FORMAT, check_format, replace_file
 RESULT = "result.json"
 # These may hold infinities.
 FIGURES = ("token_figures", "text_figures", "bits_per_byte", "score_figures")
+IN_LISTS = {"examples": ("log_ratio", "log_ratios"), "layers": ("kl",)}
 
 A = TypeVar("A", bound=Answer)
 
@@ -28,8 +30,9 @@ def read_answer(kind: type[A], path: Path) -> A:
         record = json.loads(path.read_bytes())
         check_format(record, path)
         record |= {key: _read_infinity(record.get(key)) for key in FIGURES}
-        for example in record.get("examples", ()):
-            example |= {key: _read_infinity(example[key]) for key in ("log_ratio", "log_ratios")}
+        for name, keys in IN_LISTS.items():
+            for entry in record.get(name, ()):
+                entry |= {key: _read_infinity(entry[key]) for key in keys}
         return kind(**{f.name: record[f.name] for f in fields(kind) if f.name in record})
     except InputError:
         raise
@@ -39,16 +42,14 @@ def read_answer(kind: type[A], path: Path) -> A:
 
 def _spell_infinity(value: Any) -> Any:
     """Strict JSON has no infinity, but a KL or a log-ratio can be infinite."""
-    if isinstance(value, dict):
-        return {key: _spell_infinity(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_spell_infinity, value))
-    return str(value) if isinstance(value, float) and math.isinf(value) else value
+    return _mapped(value, lambda x: str(x) if isinstance(x, float) and math.isinf(x) else x)
 
 
 def _read_infinity(value: Any) -> Any:
+    return _mapped(value, lambda x: float(x) if isinstance(x, str) else x)
+
+
+def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(value, dict):
-        return {key: _read_infinity(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_read_infinity, value))
-    return float(value) if isinstance(value, str) else value
+        return {key: _mapped(item, change) for key, item in value.items()}
+    return [_mapped(item, change) for item in value] if isinstance(value, list) else change(value)

@@ -9,7 +9,14 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from arcompare.errors import InputError
-from arcompare.prompts.files import DATASET_INDEXES, JSON, PARQUET, TABLES, placed_items
+from arcompare.prompts.files import (
+    JSON,
+    PARQUET,
+    TABLES,
+    format_of,
+    is_saved_data_set,
+    placed_items,
+)
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.rows.batches import Records, is_result, joined
 from arcompare.rows.outputs import FAILED, Output, record_of, to_output
@@ -21,10 +28,11 @@ FEWEST_ALIKE = 5  # texts of one size in tokens, before that is taken for where 
 def holds_rows(path: Path) -> bool:
     """By its name alone, so that a file that is not there is still taken for one."""
     if path.is_dir():
-        return any((path / index).is_file() for index in DATASET_INDEXES)
+        # A training script may leave a state.json of its own beside a model.
+        has_rows = (path / "dataset_dict.json").is_file() or any(path.glob("*.arrow"))
+        return has_rows and is_saved_data_set(path)
     of_a_model = path.name.endswith(("config.json", "index.json", "recording.json"))
-    formats = (*JSON, *TABLES, *PARQUET)
-    return path.name.lower().removesuffix(".gz").endswith(formats) and not of_a_model
+    return format_of(path) in (*JSON, *TABLES, *PARQUET) and not of_a_model
 
 
 @dataclass(frozen=True)

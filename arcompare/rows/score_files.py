@@ -3,7 +3,7 @@
 import pickle
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -14,7 +14,8 @@ import safetensors
 import torch
 
 from arcompare.errors import InputError, first_line
-from arcompare.prompts.files import JSON, PARQUET, placed_items
+from arcompare.prompts.files import JSON, PARQUET, format_of, placed_items
+from arcompare.prompts.values import listed, name_of
 from arcompare.rows.arrays import FAILURES, Names, Row, is_batch, split_rows
 
 # Ours, then those of verl and slime, SkyRL, and TRL.
@@ -73,16 +74,22 @@ def _rows(records: Records, names: Names, by_default: bool, notices: list[str]) 
             name for name in map(str, record) if "mask" in name.lower() and name not in wanted
         )
         drawn, other, *masks = (record[name] for name in wanted)
+        rows: Iterable[Row] = [Row(source, drawn, other, masks)]
         if is_batch(drawn):
-            yield from split_rows(drawn, other, masks, names, f"{source}, ")
-        elif any(str(record.get(name)) in FAILURES for name in ENDINGS):
-            yield Row(source, None, None)
-        else:
-            yield Row(source, drawn, other, masks)
+            rows = split_rows(drawn, other, masks, names, f"{source}, ")
+        failed = _failed_rows(record)
+        yield from (Row(x.source, None, None) if i in failed else x for i, x in enumerate(rows))
     if unused and by_default:
         notices.append(
             f"these masks are not used: {', '.join(sorted(unused))}; name any with mask="
         )
+
+
+def _failed_rows(record: Mapping[str, Any]) -> set[int]:
+    """A batch has a list of endings, and one row just its own."""
+    given = (listed(record[name]) for name in ENDINGS if name in record)
+    lists = (x if isinstance(x, list) else [x] for x in given)
+    return {i for endings in lists for i, x in enumerate(endings) if name_of(x) in FAILURES}
 
 
 def _records(path: Path, notices: list[str]) -> Records:
@@ -91,14 +98,9 @@ def _records(path: Path, notices: list[str]) -> Records:
     readers = dict.fromkeys(PARQUET, _parquet) | {".npz": _npz, ".safetensors": _safetensors}
     if reader := (readers | {".pt": _pt, ".pth": _pt}).get(path.suffix.lower()):
         return reader(path)
-    if path.name.lower().removesuffix(".gz").endswith(JSON):
-        return _json(path, notices)
+    if format_of(path) in JSON:
+        return (_record(*placed) for placed in placed_items(path, None, None, notices))
     raise InputError(f"{path}: scores are read from .jsonl, .parquet, .safetensors, .npz and .pt")
-
-
-def _json(path: Path, notices: list[str]) -> Records:
-    for source, item in placed_items(path, None, None, notices):
-        yield _record(source, item)
 
 
 def _record(source: str, item: object) -> tuple[str, Mapping[str, Any]]:

@@ -18,7 +18,7 @@ from arcompare.execution.session import RunSession
 from arcompare.old_formats.journals import TRUSTED_FROM, upgraded
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import settings_record
-from arcompare.pairing.identity import identity_of, read_text_alone
+from arcompare.pairing.identity import MEDIA, identity_of
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
 from arcompare.pairing.workers import for_workers, idle_gpu_notices, load_on_worker
@@ -106,7 +106,7 @@ class Run:
             return LocalRunner(loaded.pair, settings.batch_size, settings.memory_gb)
         theirs, identity = for_workers(loaded), self._identity(objects=False)
         return RayRunner(
-            partial(load_on_worker, theirs, started, identity),
+            partial(load_on_worker, theirs, started, identity, _text_alone(self.folder)),
             settings.workers,
             settings.ray_address,
             settings.gpus_per_worker,
@@ -119,7 +119,11 @@ def begin_run(
     settings: Settings, folder: Folder | None, written: Collection[str], cache: "ModelCache | None"
 ) -> Run:
     started, notices = folder.started if folder else datetime.now(), list[str]()
-    text_alone = read_text_alone(folder.identity if folder else None)
     with step("preparing the pair"):
-        loaded = load(settings, started, notices, written, cache, text_alone=text_alone)
+        loaded = load(settings, started, notices, written, cache, text_alone=_text_alone(folder))
     return Run(loaded, started, folder, [*dict.fromkeys(notices), *idle_gpu_notices(settings)])
+
+
+def _text_alone(folder: Folder | None) -> bool:
+    """Whether a stored run's models took no sound or picture, as none did in earlier releases."""
+    return bool(folder and folder.identity is not None and MEDIA not in folder.identity)

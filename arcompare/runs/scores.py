@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ from arcompare.estimators.choice import ESTIMATORS
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.rows import checks
 from arcompare.estimators.rows.scored import Scores, distance_of_scores
+from arcompare.execution.folder import OTHERS, RUN
 from arcompare.results.gates import distance_gate
 from arcompare.results.parts import CurvePoint, HalfLife
 from arcompare.results.score_figures import rounding_floor, score_figures
+from arcompare.results.storage import RESULT
 from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
 from arcompare.rows.score_files import read_scores
 from arcompare.runs.result import Result, delivered
@@ -59,6 +62,8 @@ def compare_score_files(settings: ScoreSettings) -> Result:
 
 def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: list[str]) -> Result:
     began = time.monotonic()
+    if settings.output:
+        _require_own_folder(Path(settings.output).expanduser())
     scores, sources = gather_scores(rows, names, settings.length)
     _check(scores, sources, names)
     epsilon = settings.epsilon or ESTIMATORS["ratio"][1]
@@ -95,6 +100,15 @@ def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: li
         seconds=time.monotonic() - began,
     )
     return delivered(result, settings.output, said=())
+
+
+def _require_own_folder(path: Path) -> None:
+    """The result of earlier scores is written over, and nothing else is."""
+    with suppress(InputError):
+        if Result.load(path / RESULT).score_figures:
+            return
+    if found := [name for name in (RUN, *OTHERS) if (path / name).exists()]:
+        raise InputError(f"output {path} has a {found[0]} that is not from scores; choose another")
 
 
 def _check(scores: Scores, sources: Sequence[str], names: Names) -> None:

@@ -17,6 +17,7 @@ from arcompare.settings.schema import (
     ENDPOINT,
     ESTIMATORS,
     KEYS,
+    KINDS,
     MAX_LENGTH,
     SERVERS,
     SIDE_KEYS,
@@ -37,7 +38,7 @@ def _one_of(*names: str) -> Rule:
 _POSITIVE: Rule = (lambda x: x > 0, "above 0")
 _NOT_NEGATIVE: Rule = (lambda x: x >= 0, "0 or more")
 _RULES: dict[str, Rule] = {
-    "kind": _one_of("local", *SERVERS),
+    "kind": _one_of(*KINDS),
     "dtype": _one_of("auto", "stored", "float32", "float16", "bfloat16"),
     "device": (re.compile(r"auto|cpu|mps|cuda(:\d+)?").fullmatch, "auto, cpu, mps, cuda or cuda:N"),
     "device_map": _one_of("auto", "balanced", "balanced_low_0", "sequential"),

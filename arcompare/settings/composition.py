@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from arcompare.errors import InputError, first_line
 from arcompare.oracles.roles import SIDES
 from arcompare.settings.checking import check_value, make_settings, unknown_key, with_entry
-from arcompare.settings.schema import KEYS, LOCATIONS, MAPPINGS, SERVERS, Settings, kind_of
+from arcompare.settings.schema import KEYS, KINDS, LOCATIONS, MAPPINGS, SERVERS, Settings, kind_of
 from arcompare.settings.values import bare, literal, typed
 from arcompare.settings.yaml_file import Scalar, read_yaml
 from arcompare.system.files import shipped
@@ -30,19 +30,10 @@ PROSE = ("prompt", "system")  # never split by a sweep, never interpolated
 NAMES = (
     *LOCATIONS,
     *("revision", "subfolder", "gguf_file", "url", "model", "api_key_env"),
-    *(
-        "prompt_field",
-        "text_field",
-        "group_field",
-        "prompt_encoding",
-        "output",
-        "ray_address",
-        "language",
-        "task",
-    ),
+    *("prompt_field", "text_field", "group_field", "prompt_encoding"),
+    *("output", "ray_address", "language", "task"),
 )
 LISTS = ("adapter", "suspects")  # of paths, as [a,b]
-KINDS = ("local", *SERVERS)
 MAX_JOBS = 10_000
 
 _STAND_IN = re.compile(r"__text(\d+)__")

@@ -9,16 +9,11 @@ from arcompare.oracles.roles import SIDES
 
 ENDPOINT = "openai"
 SERVERS = ("vllm", "llamacpp", ENDPOINT)
+KINDS = ("local", *SERVERS)
 POLICY = ("temperature", "top_k", "top_p", "min_p")
 SAMPLING = (*POLICY, "repetition_penalty")
 ESTIMATORS = ("auto", "ratio", "distestimate", "sandwich", "exact", "histogram")
-LOCATIONS = (
-    "path",
-    "adapter",
-    "tokenizer",
-    "prompts",
-    "texts",
-)  # the settings that can name a file
+LOCATIONS = ("path", "adapter", "tokenizer", "prompts", "texts")  # these can name a file
 # The settings whose own keys are the user's.
 MAPPINGS = ("chat_template_kwargs", "behaviours", *(f"{side}.extra_body" for side in SIDES))
 OF_FILES = ("revision", "subfolder", "gguf_file", "dtype", "device", "device_map")
@@ -145,18 +140,19 @@ class Settings:
         if isinstance(self.stop, list):
             return self.stop
         word = str(self.stop).lower()
-        return (
-            None
-            if word == "auto"
-            else []
-            if word in ("none", "false", "off", "no")
-            else [self.stop]
-        )
+        if word == "auto":
+            return None
+        return [] if word in ("none", "false", "off", "no") else [self.stop]
 
     def chose(self, key: str, written: Collection[str]) -> bool:
         """Whether a top-level setting is the user's. `written` names those that they gave."""
         value = getattr(self, key)
         return value is not None and (key in written or value != getattr(Settings, key))
+
+    def chosen_sampling(self, index: int, written: Collection[str]) -> set[str]:
+        """The settings of sampling that the user gave for a side, or for both."""
+        own = self.sides[index]
+        return {x for x in SAMPLING if getattr(own, x) is not None or self.chose(x, written)}
 
     def with_side(self, index: int, **changes: Any) -> "Settings":
         side: dict[str, Any] = {SIDES[index]: replace(self.sides[index], **changes)}

@@ -53,15 +53,13 @@ class CheckpointSide(Side):
         """A temperature or a truncation of the user's switches sampling on."""
         from arcompare.checkpoints.generation import setting
 
-        own = settings.sides[self.index]
-        chosen = {x for x in SAMPLING if getattr(own, x) is not None or settings.chose(x, written)}
+        own, chosen = settings.sides[self.index], settings.chosen_sampling(self.index, written)
         values = {key: setting(self.defaults, key) for key in SAMPLING}
         if not (self.defaults.get("do_sample") or chosen.intersection(POLICY)):
             values |= vars(Policy(temperature=0.0))
         taken = {x: _checked(x, value, self.role) for x, value in values.items() if x not in chosen}
-        taken |= {
-            key: settings.of(own, key) for key in chosen
-        }  # workers cannot tell it was written
+        # Workers cannot tell what was written, so the user's choices become the side's own too.
+        taken |= {key: settings.of(own, key) for key in chosen}
         return settings.with_side(self.index, **taken)
 
     def processors(self, settings: Settings) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -82,10 +82,9 @@ class RecordingSide(Side):
     def prompts(self, given: list[Prompt] | None) -> list[Prompt]:
         inputs = Inputs(self.stored["takes"].__contains__, self.recording.path)
         field = self.stored.get("group_field") if self.groups_alike else None
+        read = partial(to_prompt, inputs=inputs, group_field=field)
         stored = [
-            to_prompt(
-                entry["prompt"], f"the recording's prompt {i}", None, inputs, group_field=field
-            )
+            read(entry["prompt"], f"the recording's prompt {i}")._replace(begun=False)
             for i, entry in enumerate(self.recording.prompts, 1)
         ]
         if given is not None:

@@ -5,6 +5,7 @@ import shutil
 import signal
 from collections.abc import Collection
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,8 +17,7 @@ from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.recordings import Recording, open_recording, recording_folder
 from arcompare.errors import InputError, RunError
 from arcompare.oracles.roles import REFERENCE
-from arcompare.pairing.plan import MOST_GROUPS
-from arcompare.prompts.sources import gather_prompts
+from arcompare.pairing.plan import make_plan
 from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
 from arcompare.sides.names import labels
@@ -98,7 +98,7 @@ def _start_is_gone(output: Path, known: Known | None, step: int) -> InputError:
 
 
 def _record(settings: Settings, output: Path, written: Collection[str]) -> Recording:
-    sequences = settings.sequences or _enough(settings)
+    sequences = settings.sequences or _enough(settings, written)
     settings = replace(settings, sequences=sequences, max_seconds=None)  # that limits each look
     output.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix="_recording-", dir=output) as scratch:
@@ -111,20 +111,15 @@ def _record(settings: Settings, output: Path, written: Collection[str]) -> Recor
     return open_recording(home)
 
 
-def _enough(settings: Settings) -> int:
-    """What ten looks take on most pairs."""
+def _enough(settings: Settings, written: Collection[str]) -> int:
+    """What ten looks take on most pairs, with groups of about one size."""
     assert settings.epsilon
-    for_shifts = 100 / settings.behaviour_epsilon if settings.behaviours else 0
-    return math.ceil(max(20 / settings.epsilon, for_shifts, _for_groups(settings)))
-
-
-def _for_groups(settings: Settings) -> float:
-    """Enough for groups of about one size."""
-    if not settings.group_field:
-        return 0
-    given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
-    groups = {prompt.group for prompt in gather_prompts(*given, [], settings.group_field)}
-    return min(len(groups), MOST_GROUPS) * 20 / settings.group_epsilon
+    needs = [20 / settings.epsilon, 100 / settings.behaviour_epsilon * bool(settings.behaviours)]
+    if settings.group_field:
+        alone = replace(settings, candidate=settings.reference, texts=None)
+        groups = {prompt.group for prompt in make_plan(alone, datetime.now(), written, []).prompts}
+        needs.append(len(groups) * 20 / settings.group_epsilon)
+    return math.ceil(max(needs))
 
 
 def _record_to_the_end(settings: Settings, path: Path, written: Collection[str]) -> None:

@@ -19,6 +19,7 @@ from arcompare.pairing.identity import MEDIA, identity_of
 from arcompare.pairing.loading import load
 from arcompare.pairing.workers import for_workers, load_on_worker
 from arcompare.settings.checking import make_settings
+from arcompare.training import reference
 from tests import tiny, tiny_inputs
 from tests.tiny_inputs import RATE, after_encoder, after_pictures, distance, picture, save, sound
 
@@ -90,8 +91,8 @@ def test_the_sides_may_be_told_other_languages(whispers):
         ({"language": None}, "the reference must be told its language, as in language=en"),
         ({"language": "fr"}, "does not know 'fr'"),
         ({"task": "sing"}, "task must be transcribe or translate"),
-        ({"prompts": ["a b"]}, "takes a sound; .* `audio`"),
-        ({"prompts": [*CLIPS, "a b"]}, "prompt 3: the reference takes one sound"),
+        ({"prompts": ["a b"]}, "takes a clip; .* `audio`"),
+        ({"prompts": [*CLIPS, "a b"]}, "prompt 3: the reference takes one clip"),
         ({"prompts": "long"}, r"1\.wav lasts 1\.2 s, past the reference's window of 1 s"),
         ({"prompts": [{"audio": "gone.wav"}]}, r"gone\.wav"),
     ],
@@ -339,3 +340,27 @@ def test_a_worker_in_another_folder_comes_by_the_same_inputs(whispers, tmp_path,
     sent = pickle.dumps((for_workers(driver), now, identity_of(driver, objects=False)))
     monkeypatch.chdir(tmp_path)
     assert load_on_worker(*pickle.loads(sent)).prompts[1] == driver.pair.prompts[1]
+
+
+def test_a_text_that_places_its_picture_still_gets_its_system_message(llavas):
+    sides = [side(llavas[0], system=system) for system in ("a", "b b")]
+    chats = [
+        [{"role": "system", "content": [{"type": "text", "text": x["system"]}]}] for x in sides
+    ]
+    result = compare(*sides, prompts=[{"prompt": "b <image>", "image": picture(0)}], **EXACT)
+    assert result.tv == close_to([[seeing(llavas[0], x + asking("b", picture(0))) for x in chats]])
+
+
+def test_a_worker_goes_on_with_a_run_on_the_text_alone(llavas):
+    work = {"prompts": [{"prompt": "a b", "image": "a.png"}], "length": 2}
+    settings = make_settings(work | {"reference": side(llavas[0]), "candidate": side(llavas[1])})
+    driver = load(settings, now := datetime.now(), [], text_alone=True)
+    pair = load_on_worker(for_workers(driver), now, identity_of(driver, objects=False), True)
+    assert pair.prompts[0] == ((0, 3, 4),) * 2
+
+
+def test_the_callback_counts_groups_of_pictures(llavas):
+    prompts = [{"image": picture(0), "kind": kind} for kind in "abc"]
+    work = {"prompts": prompts, "group_field": "kind", "group_epsilon": 0.1, "epsilon": 0.5}
+    settings = make_settings(work | dict.fromkeys(("reference", "candidate"), side(llavas[0])))
+    assert reference._enough(settings, ()) == 3 * 200

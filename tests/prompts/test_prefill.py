@@ -46,8 +46,8 @@ def test_the_setting_applies_unless_a_records_own_argument_says_otherwise():
 @pytest.mark.parametrize(
     "record",
     [
-        BEGUN,
-        [user("Hi"), assistant("Well, ", prefix=False)],
+        {"messages": BEGUN},
+        {"messages": [user("Hi"), assistant("Well, ", prefix=False)]},
         {"messages": BEGUN, "continue_final_message": False, "add_generation_prompt": True},
     ],
 )
@@ -59,6 +59,7 @@ def test_a_training_record_loses_its_answer_and_is_stored_as_before(record):
 @pytest.mark.parametrize(
     ("record", "settings", "notice"),
     [
+        (BEGUN, {}, "last message is left out"),
         ({"prompt": BEGUN}, {}, "last message is left out"),
         ({"body": {"messages": BEGUN}}, {}, "last message is left out"),
         ({"messages": BEGUN, "max_tokens": 9}, {}, "last message is left out"),

@@ -10,6 +10,7 @@ import torch
 from safetensors.torch import save_file
 
 from arcompare import Result, compare_scores
+from arcompare.rows.score_files import read_scores
 from tests.rows.common import mask_of, padded, two_columns
 
 DRAWN, OTHER = two_columns(100)
@@ -100,6 +101,13 @@ def test_a_failed_row_is_kept_as_unknown(cli, tmp_path):
     failed = [RECORDS[0] | {"status": "aborted"}, RECORDS[1] | {"rollout_log_probs": None}]
     lines(tmp_path / "a.jsonl", failed + RECORDS[2:])
     assert "2 of 100 rows" in cli("scores", "a.jsonl")[2]
+
+
+def test_a_failed_row_of_a_batch_is_kept_as_unknown(tmp_path):
+    batch = {"drawn": [[-1.0]] * 3, "other": [[-2.0]] * 3, "status": ["stop", "ABORT", "length"]}
+    lines(tmp_path / "a.jsonl", [batch])
+    rows, _ = read_scores([tmp_path / "a.jsonl"], None, None, None, [])
+    assert [row.drawn for row in rows] == [[-1.0], None, [-1.0]]
 
 
 @pytest.mark.parametrize(

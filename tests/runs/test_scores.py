@@ -202,3 +202,11 @@ def test_no_model_library_is_imported():
         "{'transformers', 'peft', 'matplotlib', 'httpx'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "1 set()\n"
+
+
+@pytest.mark.parametrize("name", ["run.json", "result.json", "report.html"])
+def test_another_run_s_files_are_not_written_over(name, tmp_path):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(InputError, match=f"has a {name} that is not from scores"):
+        compare_scores(DRAWN, OTHER, output=tmp_path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["{}"]

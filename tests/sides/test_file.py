@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 import subprocess
 import sys
 
@@ -357,3 +358,10 @@ def test_outputs_stay_text_in_the_report(run, tmp_path):
 def test_it_needs_no_http_client():
     script = "import sys; sys.modules['tenacity'] = None; import arcompare.sides.file"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_model_beside_a_state_of_its_training_is_no_file_of_outputs(folders, tmp_path):
+    folder = shutil.copytree(folders[1], tmp_path / "model")
+    (folder / "state.json").write_text('{"step": 3}')
+    asked = {"estimator": "exact", "length": 1}
+    assert compare(folders[0], folder, **asked).tv == compare(*folders, **asked).tv

@@ -1,6 +1,5 @@
 """A side's processor, which turns sounds and pictures into what its model reads."""
 
-import copy
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import transformers
 
 from arcompare.checkpoints.finding.sources import Source
+from arcompare.prompts.rendering import beside_template
 
 FILES = ("preprocessor_config.json", "processor_config.json")
 PARTS = {"audio": "feature_extractor", "image": "image_processor"}
@@ -21,17 +21,7 @@ def split_processor(given: Any) -> tuple[Any, Any]:
         prepares = transformers.FeatureExtractionMixin, transformers.ImageProcessingMixin
         return (None, given) if isinstance(given, prepares) else (given, None)
     tokenizer = getattr(given, "tokenizer", None)
-    if tokenizer and not tokenizer.chat_template:
-        tokenizer = with_template_of(given, tokenizer)
-    return tokenizer, given
-
-
-def with_template_of(processor: Any, tokenizer: Any) -> Any:
-    if getattr(processor, "chat_template", None) in (None, tokenizer.chat_template):
-        return tokenizer
-    tokenizer = copy.copy(tokenizer)
-    tokenizer.chat_template = processor.chat_template
-    return tokenizer
+    return tokenizer and beside_template(tokenizer, getattr(given, "chat_template", None)), given
 
 
 def load_processor(places: Sequence[Any], kinds: frozenset[str], trust_remote_code: bool) -> Any:

@@ -125,7 +125,10 @@ def _weigh_files(source: Source, config: Any, side: SideSettings, pictures: bool
     scheme = next(filter(None, (getattr(x, "quantization_config", None) for x in holders)), None)
     if scheme and not _will_be_dequantised(scheme):
         return Weights(tensors, own, plain=False)
-    empty = skeleton(config, side, pictures)
+    try:
+        empty = skeleton(config, side, pictures)
+    except Exception:  # it may load all the same, and is then taken to use all that its files hold
+        return Weights(tensors, own, plain=False)
     count = sum(weight.numel() for weight in empty.parameters())
     if scheme:
         return Weights((Listed("", torch.Size([count]), own, False),), own, plain=False)

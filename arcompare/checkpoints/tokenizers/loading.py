@@ -12,6 +12,7 @@ from transformers import AutoTokenizer
 from arcompare.checkpoints import gguf
 from arcompare.checkpoints.finding.sources import Source, find_source
 from arcompare.errors import InputError
+from arcompare.prompts.rendering import beside_template
 from arcompare.settings.schema import SideSettings
 
 TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "vocab.json")
@@ -71,9 +72,7 @@ def _read(source: Source, config: Any, side: SideSettings, notices: list[str]) -
     if source.is_local:  # transformers looks for some files only at the top
         place, _ = str(source), options.pop("subfolder", None)
     tokenizer = AutoTokenizer.from_pretrained(place, **options)
-    if not tokenizer.chat_template and (template := _template_of_processor(source, notices)):
-        tokenizer.chat_template = template
-    return tokenizer
+    return beside_template(tokenizer, _template_of_processor(source, notices))
 
 
 def _template_of_processor(source: Source, notices: list[str]) -> Any:

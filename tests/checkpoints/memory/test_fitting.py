@@ -117,6 +117,12 @@ def test_what_is_foreseen_is_what_loading_holds(tmp_path, kind):
         assert foreseen.footprint(way).held == pytest.approx(held, abs=4)
 
 
+def test_a_model_that_cannot_be_outlined_is_weighed_by_its_files(folders, monkeypatch):
+    monkeypatch.setattr("arcompare.checkpoints.memory.footprints.skeleton", None)
+    side = SideSettings(path=str(folders[0]))
+    assert weigh(inspect_checkpoint(side, "reference", {}), side).count == COUNT
+
+
 def test_a_large_pair_is_refused_from_its_headers_with_what_would_fit(large, free):
     free(24 * GB)
     message = refusal(*large)

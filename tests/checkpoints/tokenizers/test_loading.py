@@ -4,9 +4,11 @@ import json
 import pytest
 from transformers import AutoTokenizer
 
+from arcompare import compare
 from arcompare.checkpoints.description import inspect_checkpoint
 from arcompare.settings.schema import SideSettings
 from tests import tiny
+from tests.checkpoints.common import EXACT
 
 
 def tokenizer_of(folder):
@@ -28,10 +30,16 @@ def test_a_vocabulary_in_mistrals_own_file_is_read(tmp_path):
     assert tokenizer.encode("ab c", add_special_tokens=False) == [259, 3 + ord(" "), 3 + ord("c")]
 
 
-def test_the_tokenizers_own_template_comes_before_a_processors(tmp_path):
+@pytest.mark.parametrize(
+    ("other", "chat", "count"),
+    [("a", True, 1), ("a", False, 0), (tiny.TEMPLATE + "{# #}", True, 0)],
+)
+def test_a_processors_other_template_is_not_used_and_is_named(tmp_path, other, chat, count):
     tiny.save(tiny.model("llama", 0), tmp_path)
-    (tmp_path / "chat_template.json").write_text(json.dumps({"chat_template": "a"}))
+    (tmp_path / "chat_template.json").write_text(json.dumps({"chat_template": other}))
     assert tokenizer_of(tmp_path).chat_template == tiny.TEMPLATE
+    notices = compare(tmp_path, tmp_path, chat=chat, **EXACT).notices
+    assert sum("and the tokenizer's is used" in notice for notice in notices) == count
 
 
 @pytest.mark.parametrize("content", [b"", b"[]", b'{"chat_template": "\xe9"}'])

@@ -14,6 +14,7 @@ from arcompare.checkpoints.memory import fitting
 from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.weights import compact
 from arcompare.checkpoints.weights.compact import Compact
+from arcompare.oracles.lm.causal import CausalLM
 from arcompare.runs.comparison import run
 from arcompare.settings.checking import make_settings
 from tests import tiny
@@ -65,7 +66,8 @@ def test_the_distribution_is_that_of_a_float32_load(all_compact, folders, tmp_pa
     assert result.tv == expect(tiny.model("llama", 0), expected)
     assert len(still_half(model)) == sum(x.ndim > 1 for x in expected.parameters())
     assert (result.environment["candidate.dtype"], result.rounding_floor) == ("float32", None)
-    assert result.notices == []
+    # In some releases of transformers, Mamba and LFM2 say that they run uncached either way.
+    assert result.notices == CausalLM(expected, "the candidate").notices
 
 
 def test_float32_tensors_among_half_ones_are_not_rounded(all_compact, folders, tmp_path):

@@ -48,7 +48,7 @@ def rows_through(layer):
 )
 def test_uneven_inputs_give_what_plain_passes_give(family, path):
     oracle = oracle_of(case := input_families.shrunk_case(family), family)
-    assert oracle.path == path
+    assert (oracle.path, oracle.notices) == (path, [])
     assert_right(case, oracle)
 
 
@@ -100,3 +100,10 @@ def test_a_hook_on_the_encoder_is_part_of_the_model():
     oracle = Conditioned(LanguageModel(model, "it"), TEXTS[:2], 5)
     assert (oracle.path, oracle.notices) == ("cached", [])
     assert_right(case, oracle)
+
+
+@pytest.mark.real
+def test_a_slow_path_for_text_is_named_only_once_it_is_taken():
+    oracle = oracle_of(input_families.shrunk_case("image:paligemma"), "it")
+    oracle.next_log_probs([(0, 3)])
+    assert oracle.notices == oracle.loaded.notices

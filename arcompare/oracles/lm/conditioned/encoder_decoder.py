@@ -61,7 +61,7 @@ class EncoderDecoder:
         shares = self.crossing.layers and not self.network.foreign
         return ({"shared": self._shared} if shares else {}) | {"cached": self._cached}
 
-    def bytes_of(self, given: Input, path: str) -> tuple[int, int]:
+    def bytes_of(self, given: Input) -> tuple[int, int]:
         if not self.reuses:
             return 0, 0
         encoded = self.encoded(given)

@@ -34,8 +34,9 @@ class Conditioned(LanguageModel):
         """The paths are tried on these `inputs`, among which should be the run's largest."""
         self.loaded, self.inputs, self.length_tried = loaded, inputs, length
         self.network, self.name, self.device = loaded.network, loaded.name, loaded.device
-        self.half, self.notices = loaded.half, [*loaded.notices]
-        self.text = loaded if isinstance(loaded, CausalLM) else None
+        self.half, self.text = loaded.half, loaded if isinstance(loaded, CausalLM) else None
+        # How it runs on text alone is told only once a prompt has no input.
+        self.notices = [notice for notice in loaded.notices if "without a cache" not in notice]
         try:
             self.kind: Kind = (
                 WithPictures(self.text)
@@ -53,7 +54,7 @@ class Conditioned(LanguageModel):
                 f"{first_line(failure)}"
             ) from failure
         self.signature = self.signed(first)
-        sizes = [self.kind.bytes_of(given, self.path) for given in inputs]
+        sizes = [self.kind.bytes_of(given) for given in inputs]
         self.input_bytes, self.token_bytes = map(max, zip(*sizes, strict=True))
         if self.text:
             self.input_bytes = self.token_bytes * max(len(x.opening) for x in inputs)
@@ -97,7 +98,9 @@ class Conditioned(LanguageModel):
                 start = self._start if has_input(some[0]) else self.text.paths.start
                 return start(some, rows, steps)
 
-            return Apart(prefixes, has_input, either)
+            decoding = Apart(prefixes, has_input, either)
+            self.notices += [x for x in self.text.notices if x not in self.notices]
+            return decoding
         if steps == 1 and len(parts := self._parts(prefixes)) > 1:
             return _Once(self.fastest, prefixes, parts)
         return self.fastest(prefixes, rows, steps)

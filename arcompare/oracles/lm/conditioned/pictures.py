@@ -72,7 +72,7 @@ class WithPictures:
         shares = self.text.path == "shared" and self.text.paths.horizon == float("inf")
         return ({"shared": self._shared} if shares else {}) | {"cached": self._cached}
 
-    def bytes_of(self, given: Input, path: str) -> tuple[int, int]:
+    def bytes_of(self, given: Input) -> tuple[int, int]:
         """A prompt's keys and values are counted with its tokens."""
         return 0, self.layout.token_bytes
 

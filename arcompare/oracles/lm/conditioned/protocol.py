@@ -21,7 +21,7 @@ class Kind(Protocol):
     def paths(self) -> Mapping[str, Start]:
         """The faster ways to decode that may suit this model, the fastest first."""
 
-    def bytes_of(self, given: Input, path: str) -> tuple[int, int]:
+    def bytes_of(self, given: Input) -> tuple[int, int]:
         """What an input takes while rows follow it, and what each of their tokens takes."""
 
     def unreadable(self) -> set[int]:
