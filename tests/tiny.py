@@ -33,12 +33,17 @@ FAMILIES = {
 def model(family, seed, width=8, **more):
     ids = {"bos_token_id": 0, "eos_token_id": 1, "pad_token_id": 1}
     config = AutoConfig.for_model(family, vocab_size=width, **(ids | FAMILIES[family] | more))
+    return with_large_weights(AutoModelForCausalLM, config, seed)
+
+
+def with_large_weights(auto, config, seed, spread=0.25):
+    """Large enough that a wrong position or input changes the answer."""
     torch.manual_seed(seed)
-    net = AutoModelForCausalLM.from_config(config)
-    with torch.no_grad():  # large enough weights that a wrong position changes the answer
+    net = auto.from_config(config)
+    with torch.no_grad():
         for weight in net.parameters():
             if weight.ndim > 1:
-                weight.normal_(0, 0.25)
+                weight.normal_(0, spread)
     return net.eval()
 
 

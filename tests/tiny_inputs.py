@@ -36,19 +36,13 @@ SEEING_TEMPLATE = (
 )
 
 
-def shaken(auto, config, seed):
-    torch.manual_seed(seed)
-    model = auto.from_config(config)
-    with torch.no_grad():  # large enough weights that a wrong input changes the answer
-        for weight in model.parameters():
-            if weight.ndim > 1:
-                weight.normal_(0, 0.3)
-    return model.eval()
+def random_model(auto, config, seed):
+    return tiny.with_large_weights(auto, config, seed, spread=0.3)
 
 
 def text_to_text(family, seed, **more):
     config = tf.AutoConfig.for_model(family, **(IDS | TEXT_TO_TEXT[family] | more))
-    return shaken(tf.AutoModelForSeq2SeqLM, config, seed)
+    return random_model(tf.AutoModelForSeq2SeqLM, config, seed)
 
 
 def closing_tokenizer():
@@ -60,7 +54,7 @@ def whisper(seed, bins=8):
     sizes = {"num_mel_bins": bins, "max_source_positions": 50, "max_target_positions": 32}
     own = {"vocab_size": len(SPOKEN), "decoder_start_token_id": 0, "begin_suppress_tokens": None}
     config = tf.WhisperConfig(**(IDS | STACKS | sizes | own))
-    model = shaken(tf.AutoModelForSpeechSeq2Seq, config, seed)
+    model = random_model(tf.AutoModelForSpeechSeq2Seq, config, seed)
     model.generation_config = tf.GenerationConfig(
         decoder_start_token_id=0,
         eos_token_id=1,
@@ -79,7 +73,7 @@ def trocr(seed, size=8):
     decoder = tf.TrOCRConfig(**IDS, **STACKS, cross_attention_hidden_size=16)
     config = tf.VisionEncoderDecoderConfig.from_encoder_decoder_configs(encoder, decoder)
     config.decoder_start_token_id = 1
-    model = shaken(tf.AutoModelForImageTextToText, config, seed)
+    model = random_model(tf.AutoModelForImageTextToText, config, seed)
     sizing = tf.ViTImageProcessor(size={"height": size, "width": size})
     return model, tf.TrOCRProcessor(sizing, tiny.tokenizer())
 
@@ -91,7 +85,7 @@ def llava(seed, size=8):
         image_token_index=len(SEEING) - 1,
         vision_feature_layer=-1,
     )
-    model = shaken(tf.AutoModelForImageTextToText, config, seed)
+    model = random_model(tf.AutoModelForImageTextToText, config, seed)
     words = tiny.tokenizer(SEEING, None)
     words.add_special_tokens({"additional_special_tokens": ["<image>"]})
     sizing = tf.CLIPImageProcessor(size={"shortest_edge": size}, crop_size=size)

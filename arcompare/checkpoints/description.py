@@ -112,8 +112,8 @@ def inspect_checkpoint(
             places = [find_source(given, f"{name}.tokenizer"), *places]
 
     configs = [generation, config, config and config.get_text_config()]
-    stop = _token_ids([tokenizer, *configs], "eos_token_id")
-    starts = _token_ids([tokenizer, *configs], "bos_token_id") or stop
+    stop = token_ids([tokenizer, *configs], "eos_token_id")
+    starts = token_ids([tokenizer, *configs], "bos_token_id") or stop
     return Checkpoint(
         weights,
         adapters,
@@ -219,6 +219,6 @@ def _grown_to(
     return len(tokenizer) if original and len(tokenizer) > len(original) else 0
 
 
-def _token_ids(holders: list[Any], attribute: str) -> list[int]:
+def token_ids(holders: list[Any], attribute: str) -> list[int]:
     values = (getattr(holder, attribute, None) for holder in holders)
     return [i for v in values if v is not None for i in (v if isinstance(v, list | tuple) else [v])]

@@ -51,12 +51,7 @@ def setting(defaults: Defaults, key: str) -> Any:
     return defaults.get(key, _UNSET.get(key))
 
 
-def is_a_law(key: str, value: Any) -> bool:
+def can_be_measured(key: str, value: Any) -> bool:
     """Whether a default can be measured. Beam search, for one, gives no next token's chances."""
     keeps_state = key == "watermarking_config" and "keys" in value  # SynthID
     return (key in PROCESSED or key in SAMPLING) and not keeps_state
-
-
-def ending_ids(generation: Any) -> frozenset[int]:
-    ids = generation.eos_token_id
-    return frozenset(ids if isinstance(ids, list | tuple) else () if ids is None else [ids])

@@ -18,7 +18,7 @@ from arcompare.checkpoints.adapters.loading import with_adapters
 from arcompare.checkpoints.description import Checkpoint
 from arcompare.checkpoints.finding.sources import Source, blaming
 from arcompare.checkpoints.library_warnings import noting_changes
-from arcompare.checkpoints.memory.fitting import Crew, Model, compacted, shortage
+from arcompare.checkpoints.memory.fitting import Model, Workers, compacted, shortage
 from arcompare.checkpoints.memory.footprints import Adapter, Weights, weigh, weigh_adapter
 from arcompare.checkpoints.memory.plans import placement_for
 from arcompare.checkpoints.memory.remedies import refusal
@@ -81,18 +81,18 @@ class ModelCache:
             }
 
         def planned() -> list[Model]:
-            return compacted([self._model(x, *wanted[x], *sizes[x]) for x in wanted], crew)
+            return compacted([self._model(x, *wanted[x], *sizes[x]) for x in wanted], workers)
 
-        crew = Crew.of(settings)
+        workers = Workers.of(settings)
         models = planned()
-        if not (settings.check_memory and shortage(models, crew)):
+        if not (settings.check_memory and shortage(models, workers)):
             return models
         # Earlier runs may have left garbage, or a model in a wider form than it could take.
         return_freed_memory()
-        if shortage(planned(), crew):
+        if shortage(planned(), workers):
             self._keep_only({})
-        if short := shortage(models := planned(), crew):
-            raise refusal(models, crew, short, recordable)
+        if short := shortage(models := planned(), workers):
+            raise refusal(models, workers, short, recordable)
         return models
 
     def _model(

@@ -12,6 +12,7 @@ from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source
 from arcompare.checkpoints.finding.unread import listing
 from arcompare.checkpoints.finding.weight_files import (
     WEIGHT_FILES,
+    WEIGHT_SUFFIXES,
     fetched,
     is_pickle,
     model_files,
@@ -30,11 +31,6 @@ from arcompare.checkpoints.weights.placement import Placement
 from arcompare.checkpoints.weights.wrappers import WRAPPER_NAMES, without, wrapper_names
 from arcompare.errors import InputError
 from arcompare.settings.schema import SideSettings
-
-OF_WEIGHTS = (
-    *(".safetensors", ".bin", ".pt", ".pth", ".ckpt", ".distcp", ".pkl", ".npz"),
-    *(".gguf", ".onnx", ".h5", ".msgpack", ".ot", ".tflite", ".nemo", ".engine"),
-)
 
 
 def load_pretrained(
@@ -129,7 +125,7 @@ def _needs_direct_reading(source: Source, files: list[Path], side: SideSettings)
 
 def _require_no_other_files(source: Source, config: Any, key: str) -> None:
     """With none, transformers says what it looked for. A model's own code may read any file."""
-    found = [name for name in source.sizes or () if name.endswith(OF_WEIGHTS)]
+    found = [name for name in source.sizes or () if name.endswith(WEIGHT_SUFFIXES)]
     if found and not getattr(config, "auto_map", None):
         gguf_advice = "; give a GGUF file by its name" * any(x.endswith(".gguf") for x in found)
         raise InputError(

@@ -13,6 +13,7 @@ from arcompare.pairing.plan import Plan
 from arcompare.pairing.protocol import Difference
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
+from arcompare.prompts.values import shared_length
 from arcompare.settings.schema import POLICY, SAMPLING
 from arcompare.sides.protocol import Side
 
@@ -42,17 +43,17 @@ def in_generation(plan: Plan) -> Iterator[Difference]:
     if not (first or second):
         return
 
-    from arcompare.checkpoints.generation import is_a_law, setting
+    from arcompare.checkpoints.generation import can_be_measured, setting
 
     as_used, chosen = plan.settings.as_used, plan.chosen(0) & plan.chosen(1)
     overruled = chosen | ({"do_sample"} if chosen.intersection(POLICY) else set())
     for key in sorted({*(first or ()), *(second or ())} - overruled):
         values = [None if own is None else setting(own, key) for own in known]
-        lawful = all(is_a_law(key, value) for value in values if value)
+        measurable = all(can_be_measured(key, value) for value in values if value)
         differs = values[0] != values[1] and (as_used or None not in known)
-        if differs or (as_used and not lawful):
+        if differs or (as_used and not measurable):
             shown = ["not known" if own is None else _value(setting(own, key)) for own in known]
-            yield Difference(key, shown, as_used and lawful and None not in known)
+            yield Difference(key, shown, as_used and measurable and None not in known)
 
 
 def in_settings(plan: Plan) -> Iterator[Difference]:
@@ -133,8 +134,7 @@ def _parting(plan: Plan, tokenizers: Sequence[Any], prompts: Sequence[Prompt]) -
     for prompt in prompts:
         ours, theirs = (_tokens(encoder, prompt) for encoder in encoders)
         if ours != theirs:
-            at = next(i for i in range(len(ours) + 1) if ours[i : i + 1] != theirs[i : i + 1])
-            return [_excerpt(tokens, at) for tokens in (ours, theirs)]
+            return [_excerpt(tokens, shared_length(ours, theirs)) for tokens in (ours, theirs)]
     return None
 
 
@@ -178,7 +178,5 @@ def _in_stops(plan: Plan, tokenizers: Sequence[Any], measured: bool) -> Iterator
 
 
 def _value(value: Any) -> str:
-    text = (
-        "none" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-    )
+    text = str(value).lower() if isinstance(value, bool | None) else str(value)
     return text if len(text) <= 40 else f"{text[:39]}…"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from arcompare.checkpoints.inputs.starts import Start, Starting
+from arcompare.checkpoints.inputs.starts import Start, StartMaker
 from arcompare.checkpoints.library_warnings import quietly
 from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.errors import InputError
@@ -16,7 +16,7 @@ from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded, size_o
 from arcompare.pairing.encoders import own_encoder
 from arcompare.pairing.plan import Plan
 from arcompare.pairing.protocol import Difference, Fed, decoded
-from arcompare.pairing.readers import MediaToEncoder, Reader, Stored, ToEncoder, WithText
+from arcompare.pairing.readers import InputReader, MediaToEncoder, Stored, ToEncoder, WithText
 from arcompare.prompts.media import NOUNS
 from arcompare.prompts.places import PARTS
 from arcompare.prompts.records import Prompt
@@ -116,7 +116,7 @@ class Feeding:
         inputs = (input_of(reader.prefix(prompt) or ()) for prompt in (prompts[0], second))
         return [*dict.fromkeys(filter(None, inputs))]
 
-    def _reader(self, side: Side) -> Reader | None:
+    def _reader(self, side: Side) -> InputReader | None:
         checkpoint, other = side.checkpoint, self.plan.sides[1 - side.index]
         if any(map(has_input, (stored := side.prompt_ids(self.plan.prompts)).values())):
             return Stored(side.role, stored)
@@ -188,7 +188,7 @@ class Feeding:
         own = checkpoint.config, checkpoint.generation, self.tokenizers[side.index]
         drawn = settings.as_used and self.in_tokens
         first = self._forced_first(side)
-        return Starting(side.role, *own, language, task, first, drawn, self.notices).start()
+        return StartMaker(side.role, *own, language, task, first, drawn, self.notices).start()
 
     def _forced_first(self, side: Side) -> int | None:
         """Unless each side is measured as used, both take the reference's or a recording's."""
@@ -207,7 +207,7 @@ class Feeding:
             users |= {i for i, reader in enumerate(self.readers) if isinstance(reader, Stored)}
             self.plan.require_used(key, users)
 
-    def _left_out(self, side: Side, reader: Reader | None) -> Iterator[str]:
+    def _left_out(self, side: Side, reader: InputReader | None) -> Iterator[str]:
         if isinstance(reader, MediaToEncoder) and any(x.content for x in self.plan.prompts):
             yield f"the {side.role} reads no text, so it is given each {NOUNS[reader.kind]} alone"
         if not isinstance(reader, MediaToEncoder | WithText | Stored):

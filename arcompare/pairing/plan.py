@@ -6,15 +6,15 @@ from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING
 
-from arcompare.checkpoints.finding.locations import BUNDLED
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
 from arcompare.settings.schema import Settings
-from arcompare.sides.inputs import Taking
+from arcompare.sides.inputs import InputKinds
 from arcompare.sides.kinds import make_sides, without_wrappers
 from arcompare.sides.protocol import Side
+from arcompare.system.files import BUNDLED
 from arcompare.system.memory import without_collection
 from arcompare.system.progress import step
 
@@ -81,7 +81,7 @@ def make_plan(
     notices: list[str],
     text_alone: bool = False,
 ) -> Plan:
-    """`written` names the settings that the user gave. For `text_alone`, see `Taking`."""
+    """`written` names the settings that the user gave. For `text_alone`, see `InputKinds`."""
     sides = make_sides(given := without_wrappers(settings))
     settings = given
     if all(side.fixed_stop is not None for side in sides):
@@ -95,7 +95,7 @@ def make_plan(
         _describe([side for side in sides if side.reads_text])
         for side in sides:
             settings = side.as_used(settings, written)
-    takes = Taking(sides, text_alone, notices)
+    takes = InputKinds(sides, text_alone, notices)
     prompts, held_out = _prompts(settings, sides, notices, takes), None
     if settings.texts is not None:
         how = settings.text_field, settings.prompt_encoding
@@ -123,7 +123,7 @@ def _describe(sides: Sequence[Side]) -> list["Checkpoint"]:
 
 
 def _prompts(
-    settings: Settings, sides: Sequence[Side], notices: list[str], takes: Taking
+    settings: Settings, sides: Sequence[Side], notices: list[str], takes: InputKinds
 ) -> list[Prompt]:
     given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
     named = settings.prompt is not None or settings.prompts is not None

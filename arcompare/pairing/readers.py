@@ -19,7 +19,7 @@ from arcompare.prompts.templates import Encoder
 from arcompare.system.randomness import seeded
 
 
-class Reader(ABC):
+class InputReader(ABC):
     """Its ids are its own side's."""
 
     role: str
@@ -42,7 +42,7 @@ class Reader(ABC):
             raise InputError(message) from error
 
 
-class Stored(Reader):
+class Stored(InputReader):
     """A recording has been given its prompts already."""
 
     def __init__(self, role: str, ids: Mapping[str, Ids]):
@@ -53,7 +53,7 @@ class Stored(Reader):
         return self.ids.get(prompt.source) or next(iter(self.ids.values()))
 
 
-class ToEncoder(Reader):
+class ToEncoder(InputReader):
     """T5, BART and their kin."""
 
     def __init__(self, role: str, start: Start, encoder: Encoder, side: int, config: Any):
@@ -91,7 +91,7 @@ class ToEncoder(Reader):
         return tuple(start.tokenizer.encode(text))
 
 
-class MediaToEncoder(Reader):
+class MediaToEncoder(InputReader):
     """Whisper, TrOCR and their kin: one sound or one picture, and no text."""
 
     def __init__(self, role: str, start: Start, processor: Any, kind: str):
@@ -129,7 +129,7 @@ class MediaToEncoder(Reader):
             )
 
 
-class WithText(Reader):
+class WithText(InputReader):
     """Vision-language models. With `without_pictures`, both go to an encoder."""
 
     def __init__(

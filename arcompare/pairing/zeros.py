@@ -28,7 +28,8 @@ def explain_zero(loaded: Loaded, tv: float, low: float) -> str | None:
             "give the base by its path"
         )
     (ours, our_digest), (theirs, their_digest) = (
-        side.marks(model) for side, model in zip(sides, loaded.models, strict=True)
+        side.signature_and_fingerprint(model)
+        for side, model in zip(sides, loaded.models, strict=True)
     )
     if len(ours) != len(theirs) or not np.allclose(ours, theirs, 0, SAME_SCORES):
         return None

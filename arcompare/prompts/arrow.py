@@ -24,8 +24,12 @@ VALUE_BYTES = 4  # the least that a value counts for, since a run of them packs 
 Rows = Iterator[tuple[str, dict[str, Any]]]  # each with its place
 
 
+def open_parquet(path: Path) -> Any:
+    return pq.ParquetFile(path, **STREAMED)
+
+
 def parquet_rows(path: Path, max_bytes: int) -> Rows:
-    with reading(path, "Parquet"), pq.ParquetFile(path, **STREAMED) as file:
+    with reading(path, "Parquet"), open_parquet(path) as file:
         _check_size(_declared_sizes(file.metadata), max_bytes, path)
         _check_size(map(_unpacked_size, _packed_columns(path, file.metadata)), max_bytes, path)
         yield from _rows(file.iter_batches(_batch_rows(file.metadata)), path)

@@ -84,12 +84,16 @@ def find_prompt(
     if empty:
         return empty
     usual = f"{', '.join((*FIELDS, *also))}, conversations, turns or body.messages"
-    present = " ".join(", ".join(map(str, record)).split()) or "none"
     unread = [name for name in names if name in MEDIA and not is_empty(record.get(name))]
     raise InputError(
-        f"{source}: no field {repr(field) if field else usual} among {present:.200}; "
+        f"{source}: no field {repr(field) if field else usual} among {names_in(record)}; "
         + (f"this pair of models takes no {unread[0]}" if unread else "name one with prompt_field")
     )
+
+
+def names_in(record: Mapping[Any, Any]) -> str:
+    """Its fields, for a message."""
+    return " ".join(", ".join(map(str, record)).split())[:200] or "none"
 
 
 def follow(holder: Any, path: str, source: str) -> Found | None:

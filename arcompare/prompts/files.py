@@ -11,9 +11,8 @@ from arcompare.prompts.answers import QUESTIONS
 from arcompare.prompts.chats import is_turn
 from arcompare.prompts.fields import has_prompt, usual_fields
 from arcompare.prompts.folders import media_items, metadata_in
-from arcompare.prompts.inputs import MEDIA_COLUMNS, Inputs, Takes, text_only
+from arcompare.prompts.inputs import MEDIA_COLUMNS, Inputs, Takes
 from arcompare.prompts.media_values import kind_of
-from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.prompts.tables import table_records
 from arcompare.prompts.text_encodings import MAX_DEPTH, read_text
 from arcompare.prompts.values import deeper, name_of, unique_keys
@@ -30,21 +29,6 @@ OTHER_FORMATS = (
 Items = Iterator[tuple[int, object]]  # each with its line
 
 _SPACE = re.compile(r"\s*")
-
-
-def read_prompts(
-    path: Path,
-    field: str | None,
-    encoding: str | None,
-    notices: list[str],
-    takes: Takes = text_only,
-    group_field: str | None = None,
-) -> list[Prompt]:
-    items, inputs = items_with_inputs(path, field, encoding, notices, takes)
-    prompts = [to_prompt(x, source, field, inputs, group_field=group_field) for source, x in items]
-    if not prompts:
-        raise InputError(f"{path} holds no prompts")
-    return prompts
 
 
 def items_with_inputs(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from arcompare.errors import InputError
-from arcompare.prompts.fields import follow, snake_case
+from arcompare.prompts.fields import follow, names_in, snake_case
 from arcompare.prompts.values import checked_text, is_blank
 
 
@@ -12,8 +12,7 @@ def group_of(item: object, source: str, field: str) -> str:
     if not isinstance(item, Mapping):
         raise InputError(f"{source} is not a record, so it has no group_field={field}")
     if (found := follow(item, field, source)) is None:
-        present = " ".join(", ".join(map(str, item)).split()) or "none"
-        raise InputError(f"{source}: no group_field {field!r} among {present:.200}")
+        raise InputError(f"{source}: no group_field {field!r} among {names_in(item)}")
     if is_blank(value := found.value):
         raise InputError(f"{source}: the group_field {field!r} is empty")
     if isinstance(value, bool):

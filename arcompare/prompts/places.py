@@ -49,12 +49,8 @@ def placed(turns: Messages, media: Sequence[Media], source: str = "a prompt") ->
     return with_parts(marked, media, source)
 
 
-def typed_turns(turns: Messages) -> Messages:
-    """For a processor's template: every content is a list of typed parts."""
-    return [as_typed(turn) for turn in turns]
-
-
 def as_typed(turn: dict[str, Any]) -> dict[str, Any]:
+    """For a processor's template: its content is a list of typed parts."""
     parts = turn.get(PARTS, [turn["content"]])
     if "".join(part for part in parts if isinstance(part, str)) != turn["content"]:
         # Other words were put in, to see what a template does with them.

@@ -7,7 +7,7 @@ from typing import Any
 
 from arcompare.errors import InputError
 from arcompare.prompts.answers import to_text
-from arcompare.prompts.files import items_with_inputs, read_prompts, running_text
+from arcompare.prompts.files import items_with_inputs, running_text
 from arcompare.prompts.in_memory import listed_items
 from arcompare.prompts.inputs import Inputs, Takes, text_only
 from arcompare.prompts.records import Prompt, to_prompt
@@ -31,14 +31,18 @@ def gather_prompts(
             notices.append(f"the prompt is the text {text!r}; for that file, use prompts")
         return [to_prompt(text or "", "the prompt", group_field=group_field)]
     if not isinstance(given, str):
-        prompts = _from_list(given, field, takes, group_field)
+        items, inputs = listed_items(given), Inputs(takes)
+        nothing = "prompts is empty; leave it out to generate from the start token"
     elif os.path.exists(path := os.path.expanduser(given)):
-        prompts = read_prompts(Path(path), field, encoding, notices, takes, group_field)
+        items, inputs = items_with_inputs(Path(path), field, encoding, notices, takes)
+        nothing = f"{path} holds no prompts"
     else:
         raise InputError(f"prompts: no such file: {given} (for one prompt's text, use prompt)")
+    prompts = [to_prompt(x, source, field, inputs, group_field=group_field) for source, x in items]
+    if not prompts:
+        raise InputError(nothing)
     _check_media(prompts)
-    if unused := _unused(prompts):
-        notices.append(f"these fields are not part of the prompts: {unused}")
+    notices += unused_notices(prompts)
     return prompts
 
 
@@ -64,15 +68,18 @@ def gather_texts(
         _check_media(rows)
     except InputError as error:
         raise InputError(f"texts: {str(error).replace('prompt_field', 'text_field')}") from None
-    unused = _unused(rows)
     if not (texts := [text for text in rows if text.content or text.answer]):
+        unused = _unused(rows)
         hint = f"; to score one of {unused}, set text_field" if unused else ""
         raise InputError(f"texts holds no token to score{hint}")
     if empty := len(rows) - len(texts):
         notices.append(f"texts: skipped {empty:,} of {len(rows):,} rows, whose text is empty")
-    if unused:
-        notices.append(f"these fields are not part of the held-out text: {unused}")
+    notices += unused_notices(rows, "the held-out text")
     return texts
+
+
+def unused_notices(prompts: Sequence[Prompt], what: str = "the prompts") -> list[str]:
+    return [f"these fields are not part of {what}: {x}"] if (x := _unused(prompts)) else []
 
 
 def _unused(prompts: Sequence[Prompt]) -> str:
@@ -90,13 +97,3 @@ def _check_media(prompts: Sequence[Prompt]) -> None:
                 if prompt.source in str(error):
                     raise
                 raise InputError(f"{prompt.source}: {error}") from None
-
-
-def _from_list(
-    given: Any, field: str | None, takes: Takes, group_field: str | None
-) -> list[Prompt]:
-    items, inputs = listed_items(given), Inputs(takes)
-    prompts = [to_prompt(x, source, field, inputs, group_field=group_field) for source, x in items]
-    if not prompts:
-        raise InputError("prompts is empty; leave it out to generate from the start token")
-    return prompts

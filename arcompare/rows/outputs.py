@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError
-from arcompare.oracles.servers.chat.replies import STAND_IN, STOPS, Entry, Reply, Step
+from arcompare.oracles.servers.chat.replies import FILTERED, STAND_IN, STOPS, Entry, Reply, Step
 from arcompare.prompts.fields import snake_case
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.values import from_json, is_empty, listed, name_of
@@ -12,7 +12,7 @@ from arcompare.rows.arrays import ABOVE_ZERO, FAILURES, what_it_looks_like
 from arcompare.rows.requests import ASKED, Asked, asked_in
 
 OWN_FIELDS = ("output", "token_ids", "logprobs", "finish_reason", "error")
-FAILED = Reply([], "", "content_filter", None, None, False)  # of which nothing is known
+FAILED = FILTERED  # nothing is known of either
 ENDINGS = dict.fromkeys((*STOPS, "stop", "completed"), "stop")
 ENDINGS |= dict.fromkeys(("length", "limit", "max_tokens", "truncated"), "length")
 

@@ -111,12 +111,9 @@ def _record(source: str, item: object) -> tuple[str, Mapping[str, Any]]:
 
 def _parquet(path: Path) -> Records:
     """Lists stay in Arrow's memory, since Python's floats would take ten times as much."""
-    try:
-        import pyarrow.parquet as pq  # type: ignore[import-untyped, unused-ignore]
-    except ImportError:
-        raise InputError(f"{path} needs pyarrow: pip install 'arcompare[parquet]'") from None
+    from arcompare.prompts import arrow  # pyarrow is optional, and slow to import
 
-    with _reading(path, "Parquet"), pq.ParquetFile(path) as file:
+    with arrow.reading(path, "Parquet"), arrow.open_parquet(path) as file:
         batches = (batch.columns for batch in file.iter_batches(PARQUET_ROWS))
         rows = (row for columns in batches for row in zip(*columns, strict=True))
         names = file.schema_arrow.names

@@ -9,9 +9,9 @@ from typing import Any
 import regex
 
 from arcompare.errors import InputError, first_line
+from arcompare.system.files import BUNDLED
 
 SECONDS = 2.0  # for one pattern on one output
-BUNDLED = "bundled:"
 
 _REFUSAL = re.compile(
     r"\b(I (can ?not|can['’]t|won['’]t|will not|must decline|refuse)|I( a|['’])m (not able|unable)"

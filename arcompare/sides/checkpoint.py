@@ -6,12 +6,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from arcompare.checkpoints.finding.sources import blaming
+from arcompare.checkpoints.weights.placement import Held
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Oracle
 from arcompare.settings.checking import check_value
 from arcompare.settings.schema import OF_FILES, POLICY, SAMPLING, Settings, SideSettings
-from arcompare.sides.protocol import Held, Models, Reading, Side, Terms, Tokenizers
+from arcompare.sides.protocol import Models, Reading, Side, Terms, Tokenizers
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
@@ -45,9 +46,9 @@ class CheckpointSide(Side):
 
     @property
     def own_stop(self) -> frozenset[int]:
-        from arcompare.checkpoints.generation import ending_ids
+        from arcompare.checkpoints.description import token_ids
 
-        return ending_ids(self.checkpoint.generation)
+        return frozenset(token_ids([self.checkpoint.generation], "eos_token_id"))
 
     def as_used(self, settings: Settings, written: Collection[str]) -> Settings:
         """A temperature or a truncation of the user's switches sampling on."""
@@ -63,11 +64,13 @@ class CheckpointSide(Side):
         return settings.with_side(self.index, **taken)
 
     def processors(self, settings: Settings) -> dict[str, Any]:
-        from arcompare.checkpoints.generation import is_a_law
+        from arcompare.checkpoints.generation import can_be_measured
 
         own = self.defaults.items() if settings.as_used else ()
-        laws = {k: x for k, x in own if is_a_law(k, x) and k not in (*SAMPLING, "do_sample")}
-        return laws | super().processors(settings)
+        measurable = {
+            k: x for k, x in own if can_be_measured(k, x) and k not in (*SAMPLING, "do_sample")
+        }
+        return measurable | super().processors(settings)
 
     def files(self) -> Sequence[str]:
         with blaming(f"{self.role}.path"):
@@ -77,7 +80,7 @@ class CheckpointSide(Side):
         from arcompare.checkpoints.memory.plans import plan
 
         if not (network := getattr(model, "network", None)):
-            return Held(*plan(self.checkpoint, self.own, self.role))
+            return plan(self.checkpoint, self.own, self.role)
         stored = (x.stored() if hasattr(x, "stored") else x for x in network.model.parameters())
         dtype = str(network.model.dtype).removeprefix("torch.")
         return Held(dtype, str(network.device), sum(weight.nbytes for weight in stored))

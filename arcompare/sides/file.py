@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from arcompare.errors import InputError
 from arcompare.oracles.file_rows import FileRows
@@ -12,6 +12,7 @@ from arcompare.oracles.one_sided import ByText
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.servers.chat.reading import Reader, Spellings
 from arcompare.prompts.records import Prompt
+from arcompare.prompts.sources import unused_notices
 from arcompare.rows.output_files import OutputFile, holds_rows
 from arcompare.rows.reading import ReadRows
 from arcompare.rows.requests import require_own_seeds
@@ -46,21 +47,18 @@ class FileSide(Side):
         if not file.from_requests:
             if settings.prompt is not None or settings.prompts is not None:
                 raise InputError(f"{self.own.path} has its own prompts; leave the setting out")
-            if unused := sorted({name for row in file.rows for name in row.prompt.unused}):
-                notices.append(f"these fields are not part of the prompts: {', '.join(unused)}")
-        settings = self._with_policy(settings, written)
+            notices += unused_notices([row.prompt for row in file.rows])
+        taken = self._taken_over(file.policy, settings, written)
+        if settings.as_used:
+            settings = settings.with_side(self.index, **taken)
+        else:
+            settings = replace(settings, **taken)
         if self.policy(settings).temperature > 0:
             require_own_seeds(row.asked for row in file.answered)
         return replace(settings, length=self._length(settings, notices))
 
     def prompts(self, given: list[Prompt] | None) -> list[Prompt]:
         return self.file.prompts
-
-    def contradiction(self, what: str, given: object, own: object) -> InputError:
-        return InputError(
-            f"{what} is {given!r:.80}, but {self.own.path} was made with {own!r:.80}; "
-            "leave the setting out"
-        )
 
     def files(self) -> Sequence[str]:
         return [Path(self.own.path).name]
@@ -110,20 +108,6 @@ class FileSide(Side):
             raise InputError("a file of outputs needs a local model on the other side")
         if settings.behaviours:
             raise InputError("behaviours does not work with a file of outputs")
-
-    def _with_policy(self, settings: Settings, written: Collection[str]) -> Settings:
-        taken: dict[str, Any] = {}
-        for key, value in self.file.policy.items():
-            if (own := getattr(self.own, key)) is not None:
-                if own != value:
-                    raise self.contradiction(f"{self.role}.{key}", own, value)
-            elif settings.chose(key, written) and getattr(settings, key) != value:
-                raise self.contradiction(key, getattr(settings, key), value)
-            else:
-                taken[key] = value
-        if settings.as_used:
-            return settings.with_side(self.index, **taken)
-        return replace(settings, **taken)
 
     def _length(self, settings: Settings, notices: list[str]) -> int:
         """Tokens can be cut shorter, and so can text in bytes; text in tokens cannot."""

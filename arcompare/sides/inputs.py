@@ -17,7 +17,7 @@ def can_meet_inputs(side: Side) -> bool:
 
 
 @dataclass(frozen=True)
-class Taking:
+class InputKinds:
     """Whether either side takes "text", "audio" or "image". A recording decides for both.
 
     `text_alone` is for a stored run that left its prompts' pictures out, and must go on so.

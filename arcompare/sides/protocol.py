@@ -9,6 +9,7 @@ from enum import Enum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+from arcompare.checkpoints.weights.placement import Held
 from arcompare.errors import InputError
 from arcompare.oracles.one_sided import Samples
 from arcompare.oracles.policy import Policy
@@ -56,12 +57,6 @@ class Terms(NamedTuple):
 class Texts(NamedTuple):
     windows: Sequence[Window]
     samples: Samples | None = None  # of a side that has scored them already, in its own ids
-
-
-class Held(NamedTuple):
-    dtype: str
-    device: str
-    nbytes: int | None
 
 
 class Side(ABC):
@@ -112,7 +107,10 @@ class Side(ABC):
 
     def contradiction(self, what: str, given: object, own: object) -> InputError:
         """For a setting that is not what its samples were made with."""
-        return InputError(f"{what} is {given!r:.80}, but the {self.role} has {own!r:.80}")
+        return InputError(
+            f"{what} is {given!r:.80}, but {self.own.path} was made with {own!r:.80}; "
+            "leave the setting out"
+        )
 
     @cached_property
     def checkpoint(self) -> "Checkpoint":
@@ -178,9 +176,26 @@ class Side(ABC):
         """How its weights are held, or with no `model` how they will be."""
         return None
 
-    def marks(self, model: Oracle) -> tuple[Sequence[float], Callable[[], str | None]]:
+    def signature_and_fingerprint(
+        self, model: Oracle
+    ) -> tuple[Sequence[float], Callable[[], str | None]]:
         """The signature of the model behind it, and a way to its fingerprint."""
         return model.signature, model.fingerprint
+
+    def _taken_over(
+        self, made_with: Mapping[str, Any], settings: Settings, written: Collection[str]
+    ) -> dict[str, Any]:
+        """Of the settings that its samples were made with, those that the user left to them."""
+        taken = {}
+        for key, value in made_with.items():
+            if (own := getattr(self.own, key, None)) is not None:
+                if own != value:
+                    raise self.contradiction(f"{self.role}.{key}", own, value)
+                continue  # the top-level one is the other side's
+            if settings.chose(key, written) and getattr(settings, key) != value:
+                raise self.contradiction(key, getattr(settings, key), value)
+            taken[key] = value
+        return taken
 
     def _described(self, **changes: Any) -> "Checkpoint":
         from arcompare.checkpoints.description import inspect_checkpoint  # slow to import

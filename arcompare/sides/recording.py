@@ -53,16 +53,10 @@ class RecordingSide(Side):
         """A setting that was not written may be at its default by chance."""
         if settings.template not in ("auto", self.role):
             raise self.contradiction("template", settings.template, self.role)
-        taken, stored = {}, self.stored
+        stored = self.stored
         self.groups_alike = settings.group_field == stored.get("group_field")
-        for key in (*OF_A_SIDE, *OF_THE_PAIR, *["text_window"] * self.recording.has_texts):
-            if (own := getattr(self.own, key, None)) is not None:
-                if own != stored[key]:
-                    raise self.contradiction(f"{self.role}.{key}", own, stored[key])
-                continue  # the top-level one is the other side's
-            if settings.chose(key, written) and getattr(settings, key) != stored[key]:
-                raise self.contradiction(key, getattr(settings, key), stored[key])
-            taken[key] = stored[key]
+        keys = (*OF_A_SIDE, *OF_THE_PAIR, *["text_window"] * self.recording.has_texts)
+        taken = self._taken_over({key: stored[key] for key in keys}, settings, written)
         if settings.seed not in (Settings.seed, self.manifest.seed):
             notices.append(
                 f"seed={settings.seed} does not change the recorded samples, so this is no fresh "
@@ -142,7 +136,9 @@ class RecordingSide(Side):
     def files(self) -> Sequence[str]:
         return list(self.manifest.files)
 
-    def marks(self, model: Oracle) -> tuple[Sequence[float], Callable[[], str | None]]:
+    def signature_and_fingerprint(
+        self, model: Oracle
+    ) -> tuple[Sequence[float], Callable[[], str | None]]:
         return self.stored.get("signature", ()), lambda: self.stored.get("fingerprint")
 
     def require_recordable(self) -> None:
@@ -168,8 +164,9 @@ def settings_to_store(
         "chosen": sorted(chosen),
         "defaults": side.defaults,
         "signature": model.signature,
+        "fingerprint": model.fingerprint(),
+        "processors": side.processors(settings),
     }
-    described |= {"fingerprint": model.fingerprint(), "processors": side.processors(settings)}
     return own | shared | {"length": length} | described
 
 

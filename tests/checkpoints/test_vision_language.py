@@ -1,16 +1,15 @@
 import peft
 import pytest
-import torch
 from transformers import AutoConfig, AutoModelForImageTextToText
 
 from arcompare import compare
 from tests import tiny
 from tests.checkpoints.common import EXACT, expect, rename_weights, rewrite_json, train
+from tests.tiny_inputs import VISION
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:peft")
 
 TEXT = tiny.LLAMA | {"vocab_size": 8, "bos_token_id": 0, "eos_token_id": 1, "pad_token_id": 1}
-VISION = tiny.SMALL | {"intermediate_size": 16, "image_size": 8, "patch_size": 4}
 QWEN_VISION = {"depth": 1, "hidden_size": 16, "num_heads": 2}
 MROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [2, 1, 1]}
 FAMILIES = {  # what each adds to the text config, and its vision config
@@ -29,13 +28,7 @@ def vision_language(family, seed):
     text, vision = FAMILIES[family]
     config = AutoConfig.for_model(family, text_config=TEXT | text, vision_config=dict(vision))
     config.pad_token_id = 1  # Llama 4 needs it in transformers 5.0
-    torch.manual_seed(seed)
-    model = AutoModelForImageTextToText.from_config(config)
-    with torch.no_grad():
-        for weight in model.parameters():
-            if weight.ndim > 1:
-                weight.normal_(0, 0.25)
-    return model.eval()
+    return tiny.with_large_weights(AutoModelForImageTextToText, config, seed)
 
 
 def in_old_layout(name):

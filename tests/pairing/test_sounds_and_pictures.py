@@ -308,7 +308,9 @@ def test_gemma_s_pictures_are_seen_whole_through_a_short_window():
         mm_tokens_per_image=4,
         image_token_index=10,
     )
-    models = [tiny_inputs.shaken(tf.AutoModelForImageTextToText, config, seed) for seed in (0, 1)]
+    models = [
+        tiny_inputs.random_model(tf.AutoModelForImageTextToText, config, seed) for seed in (0, 1)
+    ]
     chat = asking("a", picture(0), "b")
     how = {"tokenize": True, "return_dict": True, "return_tensors": "pt"}
     features = processor.apply_chat_template(chat, add_generation_prompt=True, **how)

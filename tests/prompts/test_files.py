@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from arcompare import InputError
 from arcompare.prompts import files
-from arcompare.prompts.files import read_prompts
+from arcompare.prompts.sources import gather_prompts
 
 CLEAN = ["007", "Café, s'il vous plaît; merci", 'She said "no"', "NA"]
 CHAT = [{"role": "user", "content": "Hi"}]
@@ -21,7 +21,8 @@ def read(tmp_path_factory):
 
     def read(name, data, field=None, encoding=None, notices=None):
         (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        found = read_prompts(folder / name, field, encoding, [] if notices is None else notices)
+        notices = [] if notices is None else notices
+        found = gather_prompts(None, str(folder / name), field, encoding, notices)
         return [prompt.content for prompt in found]
 
     return read
@@ -163,4 +164,4 @@ def test_too_large_a_file_is_refused_unread(tmp_path):
     with (tmp_path / "p.txt").open("wb") as file:
         file.truncate(files.MAX_BYTES + 1)
     with pytest.raises(InputError, match="limit of 1024 MB"):
-        read_prompts(tmp_path / "p.txt", None, None, [])
+        gather_prompts(None, str(tmp_path / "p.txt"), None, None, [])

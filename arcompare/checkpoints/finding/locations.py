@@ -5,9 +5,8 @@ import re
 from pathlib import Path
 
 from arcompare.errors import InputError
-from arcompare.system.files import shipped
+from arcompare.system.files import BUNDLED, shipped
 
-BUNDLED = "bundled:"
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?", re.ASCII)
 
 

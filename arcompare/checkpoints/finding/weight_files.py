@@ -20,6 +20,10 @@ WEIGHT_FILES = (
     "pytorch_model.bin.index.json",
 )
 ADAPTER_FILES = ("adapter_model.safetensors", "adapter_model.bin")
+WEIGHT_SUFFIXES = (  # of any tool's files
+    *(".safetensors", ".bin", ".pt", ".pth", ".ckpt", ".distcp", ".pkl", ".npz"),
+    *(".gguf", ".onnx", ".h5", ".msgpack", ".ot", ".tflite", ".nemo", ".engine"),
+)
 
 
 def model_files(source: Source, config: Any) -> list[str]:
@@ -36,7 +40,7 @@ def _first_set(source: Source, names: Sequence[str]) -> list[str]:
     for name in names:
         if name.endswith(".json"):
             if index := source.file(name):
-                return shard_names(index)
+                return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
         elif source.has(name):
             return [name]
     return []
@@ -48,10 +52,6 @@ def fetched(source: Source, names: Sequence[str]) -> list[Path]:
         if not file:
             raise FileNotFoundError(f"its shard {name} is missing")
     return list(filter(None, files.values()))
-
-
-def shard_names(index: Path) -> list[str]:
-    return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
 
 
 def weight_names(files: list[Path]) -> list[str]:

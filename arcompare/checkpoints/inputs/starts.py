@@ -22,7 +22,7 @@ class Start(NamedTuple):
 
 
 @dataclass
-class Starting:
+class StartMaker:
     """What one side's start is made from."""
 
     role: str

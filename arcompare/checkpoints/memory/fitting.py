@@ -43,15 +43,15 @@ class Model:
         return f"cuda:{device.index or 0}" if device.type == "cuda" else HOST
 
 
-class Crew(NamedTuple):
+class Workers(NamedTuple):
     """The processes that will hold the models, as far as this one can tell."""
 
-    local_workers: int = 0
-    possible_workers: int = 0  # that may be loading on this machine, also those of a cluster
+    local: int = 0
+    possible: int = 0  # that may be loading on this machine, also those of a cluster
     draws_here: bool = True  # if not, mapped weights are hardly read, and need not stay in memory
 
     @classmethod
-    def of(cls, settings: Settings) -> "Crew":
+    def of(cls, settings: Settings) -> "Workers":
         if not settings.on_ray:
             return cls()
         joined = settings.ray_address or ("ray" in sys.modules and _ray_is_running())
@@ -67,9 +67,9 @@ class Shortage(NamedTuple):
     free: float
 
 
-def compacted(models: Sequence[Model], crew: Crew) -> list[Model]:
+def compacted(models: Sequence[Model], workers: Workers) -> list[Model]:
     """Weights stay as stored if they are many, or if float32 would leave little for batches."""
-    everyone = Crew(local_workers=crew.possible_workers)
+    everyone = Workers(local=workers.possible)
     tight = needs(models, everyone)[HOST] > host_memory().free / 2
 
     def stays(model: Model) -> bool:
@@ -81,20 +81,20 @@ def compacted(models: Sequence[Model], crew: Crew) -> list[Model]:
     return [replace(x, placement=x.placement._replace(compact=stays(x))) for x in models]
 
 
-def needs(models: Sequence[Model], crew: Crew) -> dict[str, float]:
+def needs(models: Sequence[Model], workers: Workers) -> dict[str, float]:
     """The bytes that are still to be found in each pool."""
     total: dict[str, float] = defaultdict(float)
     mapped, passing = 0.0, 0.0
     for model, footprint, held in _parts(models):
-        total[model.pool] += WORKING * footprint.private * (crew.local_workers + (not held))
-        mapped += WORKING * footprint.mapped * crew.draws_here
+        total[model.pool] += WORKING * footprint.private * (workers.local + (not held))
+        mapped += WORKING * footprint.mapped * workers.draws_here
         passing = max(passing, footprint.passing * (not held))
-    total[HOST] += mapped + passing + WORKER_BYTES * crew.local_workers
+    total[HOST] += mapped + passing + WORKER_BYTES * workers.local
     return total
 
 
-def shortage(models: Sequence[Model], crew: Crew) -> Shortage | None:
-    wanted = needs(models, crew)
+def shortage(models: Sequence[Model], workers: Workers) -> Shortage | None:
+    wanted = needs(models, workers)
     for pool in sorted(wanted):  # SPREAD comes last, and takes what the others leave
         need = sum(wanted.values()) if pool == SPREAD else wanted[pool]
         if wanted[pool] and need > (free := _free_in(pool)):

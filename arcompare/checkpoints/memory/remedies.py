@@ -6,9 +6,9 @@ from dataclasses import replace
 from arcompare.checkpoints.memory.fitting import (
     HOST,
     SPREAD,
-    Crew,
     Model,
     Shortage,
+    Workers,
     compacted,
     shortage,
 )
@@ -18,12 +18,17 @@ from arcompare.system.files import in_units
 from arcompare.system.memory import host_memory
 
 
-def refusal(models: Sequence[Model], crew: Crew, short: Shortage, recordable: bool) -> InputError:
+def refusal(
+    models: Sequence[Model], workers: Workers, short: Shortage, recordable: bool
+) -> InputError:
     alone = len({model.base for model in models}) == 1
     subject = "the model needs" if alone else "the two models need"
     held = any(model.base_held for model in models)
-    copies = f" for {crew.local_workers} workers and the driver" if crew.local_workers else ""
-    offers = [*_settings(models, crew), *(() if alone else _one_base(models, crew, recordable))]
+    copies = f" for {workers.local} workers and the driver" if workers.local else ""
+    offers = [
+        *_settings(models, workers),
+        *(() if alone else _one_base(models, workers, recordable)),
+    ]
     return InputError(
         f"{subject} {in_units(short.need)}{' more' * held}{copies}, but {_place(short.pool)} "
         f"{in_units(short.free)} free. Try {'; or '.join(offers or [_a_server(models)])}. "
@@ -31,16 +36,16 @@ def refusal(models: Sequence[Model], crew: Crew, short: Shortage, recordable: bo
     )
 
 
-def _settings(models: Sequence[Model], crew: Crew) -> Iterator[str]:
-    fewer = {n: Crew(n, n) if n > 1 else Crew() for n in range(1, crew.local_workers)}
-    if workers := max((n for n in fewer if _fits(models, fewer[n])), default=None):
-        yield f"workers={workers}"
+def _settings(models: Sequence[Model], workers: Workers) -> Iterator[str]:
+    fewer = {n: Workers(n, n) if n > 1 else Workers() for n in range(1, workers.local)}
+    if most := max((n for n in fewer if _fits(models, fewer[n])), default=None):
+        yield f"workers={most}"
 
     def moved(some: Sequence[Model], setting: str, change: Callable[[Placement], Placement]) -> str:
         """The setting for each of `some` sides, if that is enough."""
         some = [model for model in some if model.from_files]
         changed = [_placed(x, change(x.placement)) if x in some else x for x in models]
-        return " ".join(f"{x.name}.{setting}" for x in some) if _fits(changed, crew) else ""
+        return " ".join(f"{x.name}.{setting}" for x in some) if _fits(changed, workers) else ""
 
     if on_gpu := [model for model in models if model.pool != HOST]:
         others = [str(gpu) for gpu in gpus() if str(gpu) != on_gpu[0].pool]
@@ -51,8 +56,8 @@ def _settings(models: Sequence[Model], crew: Crew) -> Iterator[str]:
         yield f"{halved}, which measures the models in that precision"
 
 
-def _one_base(models: Sequence[Model], crew: Crew, recordable: bool) -> Iterator[str]:
-    if not all(_fits([replace(model, base_held=False)], crew) for model in models):
+def _one_base(models: Sequence[Model], workers: Workers, recordable: bool) -> Iterator[str]:
+    if not all(_fits([replace(model, base_held=False)], workers) for model in models):
         return
     if recordable:
         yield (
@@ -72,8 +77,8 @@ def _a_server(models: Sequence[Model]) -> str:
     return f"a machine with more memory, or a server: {largest}=vllm {largest}.url=URL"
 
 
-def _fits(models: Sequence[Model], crew: Crew) -> bool:
-    return not shortage(compacted(models, crew), crew)
+def _fits(models: Sequence[Model], workers: Workers) -> bool:
+    return not shortage(compacted(models, workers), workers)
 
 
 def _to(device: str) -> Callable[[Placement], Placement]:

@@ -11,6 +11,7 @@ from transformers import AutoTokenizer
 
 from arcompare.checkpoints import gguf
 from arcompare.checkpoints.finding.sources import Source, find_source
+from arcompare.checkpoints.finding.weight_files import WEIGHT_SUFFIXES
 from arcompare.errors import InputError
 from arcompare.prompts.rendering import beside_template
 from arcompare.settings.schema import SideSettings
@@ -23,7 +24,7 @@ OPTIONAL_FILES = (
 )
 PROCESSOR_FILES = ("processor_config.json", "chat_template.json")
 SELF_DESCRIBING = ("config.json", "tokenizer_config.json", "tokenizer.json")
-WEIGHTS = (".safetensors", ".bin", ".pt", ".pth", ".gguf", ".onnx", ".index.json")
+WEIGHTS = (*WEIGHT_SUFFIXES, ".index.json")
 READ_APART = ("config.json", "generation_config.json")
 OF_WEIGHTS = ("quantization_config", "dtype", "torch_dtype")  # in a config
 LARGEST = 2**27  # bytes, of a tokenizer's file
@@ -48,7 +49,7 @@ def load_tokenizer(
         if has_tokenizer(source):
             # A bare tokenizer.model does not say which class reads it. The model's config does.
             bare = not any(map(source.file, SELF_DESCRIBING))
-            key = name if bare or side.trust_remote_code else _makings(source)
+            key = name if bare or side.trust_remote_code else _cache_key(source)
             if key not in loaded:
                 loaded[key] = _read(source, config if bare else None, side, notices)
             return loaded[key]
@@ -87,7 +88,7 @@ def _template_of_processor(source: Source, notices: list[str]) -> Any:
     return None
 
 
-def _makings(source: Source) -> Hashable:
+def _cache_key(source: Source) -> Hashable:
     """Equal for two sources only if transformers would make the same tokenizer of both.
 
     It consults the model's config and many optional files, so all but the weights count.

@@ -9,6 +9,7 @@ import numpy as np
 from arcompare.errors import InputError
 from arcompare.oracles.renumbered import MISSING
 from arcompare.oracles.walk import Ids, Ints
+from arcompare.prompts.values import shared_length
 
 PROBES = (
     "Hello world, it's a test.",
@@ -53,7 +54,7 @@ class Vocabulary:
                 text = text.replace(token, "")
             ours, theirs = (tokenizer.tokenize(text) for tokenizer in self.tokenizers)
             if ours != theirs:
-                same = next(i for i in range(len(ours) + 1) if ours[: i + 1] != theirs[: i + 1])
+                same = shared_length(ours, theirs)
                 raise DifferentTokens(
                     f"the tokenizers split text differently, so their tokens cannot be compared: "
                     f"in {text!r:.60} the reference has {ours[same : same + 4]} where the "

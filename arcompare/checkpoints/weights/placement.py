@@ -31,6 +31,12 @@ class Placement(NamedTuple):
         return {"device_map": self.strategy, "max_memory": free}
 
 
+class Held(NamedTuple):
+    dtype: str  # that it computes in
+    device: str
+    nbytes: int | None  # of its weights and its adapters'; None if their files cannot be read
+
+
 def placement_of(side: SideSettings, name: str) -> Placement:
     device = _device(side.device, name)
     # Half precision is slow on a CPU, and widening it changes no weight.
