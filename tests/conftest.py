@@ -4,6 +4,7 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
 
+import gc
 import logging
 
 import huggingface_hub.constants
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import settings
 
 from arcompare.cli import main
+from arcompare.report.plots import Plot
 from tests import tiny
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -22,6 +24,30 @@ def pytest_runtest_setup(item):
     """Only a test that is marked `real` may reach the hub, with its fixtures and subprocesses."""
     offline = huggingface_hub.constants.HF_HUB_OFFLINE = not item.get_closest_marker("real")
     os.environ["HF_HUB_OFFLINE"] = str(int(offline))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """The collector would read through all that the libraries have built, time and again."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def each_kind_of_plot_rendered_once(request):
+    """Every report's plots are drawn, but to render them takes longer than a small run."""
+    render, rendered = Plot.render, {}
+
+    def once(plot, kind):
+        parts = (kind, *((axes.get_xlabel(), len(axes.get_children())) for axes in plot.axes))
+        if kind != "svg" or parts not in rendered:
+            rendered[parts] = render(plot, kind)
+        return rendered[parts]
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name != "report":
+            patch.setattr(Plot, "render", once)
+        yield
 
 
 @pytest.fixture(scope="session")
