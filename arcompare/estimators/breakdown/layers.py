@@ -25,6 +25,7 @@ from arcompare.estimators.ratio.one_sided import one_sided
 from arcompare.estimators.ratio.two_sided import ratio
 from arcompare.oracles.hybrids.mixing import hybrid
 from arcompare.oracles.hybrids.parts import ModelPart
+from arcompare.oracles.hybrids.resuming import Activations
 from arcompare.oracles.one_sided import OneSided, Samples
 from arcompare.oracles.pair import Pair
 
@@ -127,7 +128,8 @@ def _sampled_and_mixed(seed: int, home: int, names: Sequence[str], pair: Pair) -
 
 def _mixed(home: int, names: Sequence[str], pair: Pair) -> Pair:
     """In the candidate's place is side `home`, with these parts from the other."""
-    make = partial(hybrid, pair.oracles[home], pair.oracles[1 - home], names)
+    activations = _latest(pair, "activations", home, Activations)
+    make = partial(hybrid, pair.oracles[home], pair.oracles[1 - home], names, activations)
     return replace(pair, candidate=_latest(pair, "hybrid", (home, *names), make))
 
 

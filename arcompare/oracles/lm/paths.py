@@ -27,6 +27,7 @@ class Paths:
     as_loaded: Tensor
     fastest: str
     causal: bool  # whether one pass over a sequence gives the logits after each of its prefixes
+    around_pass: teacher_forcing.Around | None = None
 
     def __init__(
         self, network: Network, name: str, half: bool, packed: onednn.PackedWeights | None
@@ -65,7 +66,7 @@ class Paths:
         if not self.causal or longest > self.horizon:
             return partial(teacher_forcing.step_by_step, self.start)
         if self.fastest == "shared":
-            scorer = partial(teacher_forcing.after_shared_prompts, self.store)
+            scorer = partial(teacher_forcing.after_shared_prompts, self.store, self.around_pass)
         elif self.fastest != "uncached" and mostly_prompts:  # which a cache runs only once
             return partial(teacher_forcing.step_by_step, self.start)
         else:

@@ -5,7 +5,8 @@ places that a piece may have.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from torch import Tensor
@@ -19,9 +20,12 @@ from arcompare.oracles.walk import PAD, Ids, Ints
 PROMPT_TOKENS = 2**13  # held at once, unless one prompt is longer
 STEPPED_TOKENS = 2**15  # in a batch that goes one token at a time
 
+Around = Callable[[Sequence[Ids], Ints], AbstractContextManager[None]]
+"""Surrounds a pass that takes all of these rows' tokens, and none of their held prompts."""
+
 
 def after_shared_prompts(
-    store: Store, prompts: Sequence[Ids], tokens: Ints, places: int
+    store: Store, around: Around | None, prompts: Sequence[Ids], tokens: Ints, places: int
 ) -> Iterator[Piece]:
     """Each distinct prompt runs once, and then its rows many tokens at a time."""
     lengths = (tokens != PAD).sum(1)
@@ -34,7 +38,8 @@ def after_shared_prompts(
             columns = min(places, COLUMNS_PER_PASS)
             for first in range(0, steps, columns):
                 some = fed[:, first : first + columns]
-                logits = branches.feed(some, some.shape[1], lengths[rows])
+                with around(own, tokens[rows]) if around and steps <= columns else nullcontext():
+                    logits = branches.feed(some, some.shape[1], lengths[rows])
                 yield _piece(rows, first, lengths, logits)
 
 

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from arcompare.oracles.hybrids import resuming
+from arcompare.oracles.hybrids.mixing import hybrid
+from arcompare.oracles.lm.causal import CausalLM
+from benchmarks.products import Counted
+from benchmarks.shrinking import plain, shrunk_pair
+from tests.estimators.breakdown.test_layers import with_parts
+
+PROMPTS = [(0, 3, 4), (0, 5), (0, 3, 4), (0, 5)]
+TOKENS = np.array([[2, 3, 4], [4, -1, -1], [2, 3, 5], [2, 3, 4]])
+
+
+def score_each_part(models, parts, counts):
+    """Each hybrid against a plain copy. Gives the multiplications that each took."""
+    oracles, activations, work = [CausalLM(x, "") for x in models], resuming.Activations(), []
+    for part, count in zip(parts, counts, strict=True):
+        mixed, copy = hybrid(*oracles, [part], activations), with_parts(*models, [part])
+        list(mixed.teacher_forced(PROMPTS[:1], TOKENS[:1, :2]))  # which tries the shortcut
+        with Counted(x for model in models for x in model.parameters()) as counted:
+            pieces = list(mixed.teacher_forced(PROMPTS[:count], TOKENS[:count]))
+        places = [place for piece in pieces for place in zip(*piece, strict=True)]
+        assert len(places) == (TOKENS[:count] >= 0).sum()
+        for row, step, log_probs in places:
+            expected = plain(copy, (*PROMPTS[row], *TOKENS[row, :step].tolist()))
+            np.testing.assert_allclose(log_probs, expected, atol=1e-4)
+        work.append(counted.own)
+    return work
+
+
+@pytest.mark.parametrize(
+    ("family", "blocks"), [("gpt2", "transformer.h"), ("llama", "model.layers")]
+)
+def test_a_sample_passes_the_blocks_below_once_in_any_order_of_parts(family, blocks, monkeypatch):
+    models, counts = shrunk_pair(family, (0,)), [3, 2, 4, 4, 4, 4]
+    parts = [f"{blocks}.{x}" for x in (1, 2, "3.mlp", 3, 1, 0)]
+    work = score_each_part(models, parts, counts)
+    monkeypatch.setattr(resuming, "MOST_BYTES", 0)
+    assert work[3] < 0.7 * score_each_part(models, parts[3:4], [4])[0]
+
+
+def test_blocks_that_hand_more_than_their_output_on_are_run_in_full(monkeypatch):
+    models = shrunk_pair("llama", (0,))
+    kind = type(models[0].model.layers[0])
+    own = kind.forward
+
+    def with_a_side_channel(block, hidden, *args, position_embeddings, **kwargs):
+        output = own(block, hidden, *args, position_embeddings=position_embeddings, **kwargs)
+        position_embeddings[0].mul_(0.5)
+        return output
+
+    monkeypatch.setattr(kind, "forward", with_a_side_channel)
+    monkeypatch.setattr("arcompare.oracles.lm.patches.has_foreign_code", lambda _: False)
+    score_each_part(models, [f"model.layers.{x}" for x in (1, 2, 3)], [4, 4, 4])
