@@ -120,9 +120,11 @@ def main(chosen: Sequence[str]) -> None:
         for estimator, name, runs in plan(1000, 200)
         if not chosen or {estimator, name, every_case()[name][0]} & {*chosen}
     ]
-    spawn = multiprocessing.get_context("spawn")
+    spawn, rows = multiprocessing.get_context("spawn"), []
     with ProcessPoolExecutor(None, spawn, set_up_worker) as pool:
-        rows = list(pool.map(calibrate, *zip(*jobs, strict=True)))
+        for row in pool.map(calibrate, *zip(*jobs, strict=True)):
+            print(*row, sep=" | ", file=sys.stderr, flush=True)
+            rows.append(row)
     print_table([name.replace("_", " ") for name in Row._fields], rows)
     if found := faults(rows):
         raise SystemExit("\n".join(found))

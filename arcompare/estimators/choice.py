@@ -10,7 +10,7 @@ from arcompare.estimators.exact import exact
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.paper.distestimate import dist_estimate
 from arcompare.estimators.paper.histogram import histogram
-from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.protocols import Estimator, Task
 from arcompare.estimators.ratio import in_bytes, one_sided
 from arcompare.estimators.ratio.two_sided import ratio
 from arcompare.estimators.rows.file import file_distance, group_distance
@@ -18,8 +18,6 @@ from arcompare.estimators.sandwich.estimator import sandwich
 from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.text.pair import TextPair
-
-Estimator = Callable[[Pair, Goal, Session], Estimate]
 
 ESTIMATORS: dict[str, tuple[Estimator, float]] = {
     # name: (function, default ε)

@@ -118,3 +118,6 @@ class Estimate:
     def trusted_high(self) -> float:
         """The upper bound that a gate may go by."""
         return 1.0 if self.tested and not self.tested.enough else self.high
+
+
+Estimator = Callable[[Pair, Goal, Session], Estimate]

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from arcompare.estimators.breakdown.parts import Estimator, Part, label_of, measure, over_prompts
+from arcompare.estimators.breakdown.parts import Part, label_of, measure, over_prompts
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Bracket, Costed
-from arcompare.estimators.protocols import Estimate, Goal, Session
+from arcompare.estimators.protocols import Estimate, Estimator, Goal, Session
 from arcompare.estimators.ratio.one_sided import OneSidedDraws
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import Ints

@@ -11,14 +11,13 @@ from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Draws
-from arcompare.estimators.protocols import D, Estimate, Goal, Session, Task
+from arcompare.estimators.protocols import D, Estimate, Estimator, Goal, Session, Task
 from arcompare.oracles.one_sided import OneSided, Remote
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.walk import Ints
 
-Estimator = Callable[[Pair, Goal, Session], Estimate]
 Derive = Callable[[Pair], Pair]  # it runs wherever the draws are made
 
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.breakdown.parts import Estimator, Part, label_of, measure, over_prompts
+from arcompare.estimators.breakdown.parts import Part, label_of, measure, over_prompts
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Bracket
-from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.protocols import Estimate, Estimator, Goal, Session, Task
 from arcompare.estimators.ratio import in_bytes, two_sided
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.text.pair import TextPair

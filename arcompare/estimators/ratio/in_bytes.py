@@ -2,7 +2,7 @@
 
 Flip the coin, draw tokens from that model, and run both models' beams on the text. The draw is a
 *hit* if its own beam summed those very tokens. With Δ = log P⁻ − log Q⁻, a hit is worth
-|tanh(Δ/2)|, and a miss lies between ±sign(Δ) and 1. docs/proofs/methods.md has the proof.
+|tanh(Δ/2)|, and a miss lies between ±sign(Δ) and 1. docs/proofs/bytes.md has the proof.
 """
 
 import math

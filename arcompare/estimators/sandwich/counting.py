@@ -1,7 +1,7 @@
 """One draw of `sandwich`: a sequence x, and two values with E[L] ≤ TV ≤ E[U].
 
 Both come from counting how often x's tokens recur in two sets of further draws at each of its
-prefixes. The bounds hold for sets of any size. docs/reference/samplers.md has the proof.
+prefixes. The bounds hold for sets of any size. docs/proofs/sandwich.md has the proof.
 """
 
 from collections.abc import Callable, Sequence

@@ -89,9 +89,9 @@ class Conditioned(LanguageModel):
         return max(len(x.opening) for x in self.inputs) if self.text else 0
 
     def _start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
-        if not all(map(has_input, prefixes)):
-            assert self.text
+        if self.text:
             self.text.paths.expect(steps)
+        if not all(map(has_input, prefixes)):
 
             def either(some: list[Ids]) -> Decoding:
                 assert self.text
