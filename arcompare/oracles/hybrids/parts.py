@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from arcompare.errors import InputError
-from arcompare.oracles.lm.patches import attached
+from arcompare.oracles.lm.patches import attached, is_foreign
 from arcompare.oracles.protocols import digest
 
 # Where PEFT keeps the layer that it has wrapped.
@@ -116,7 +116,9 @@ def _equal(ours: nn.Module, theirs: nn.Module) -> bool:
     """Only where nothing but the weights could tell the two apart."""
     layers = list(ours.modules()), list(theirs.modules())
     kinds = [[(type(layer), _plain_values(layer)) for layer in own] for own in layers]
-    if kinds[0] != kinds[1] or any(True for own in layers for _ in attached(own)):
+    # transformers 5.0 puts one and the same function of its own on every attention layer.
+    code = [[*attached(own)] for own in layers]
+    if kinds[0] != kinds[1] or code[0] != code[1] or any(map(is_foreign, code[0])):
         return False
     first, second = _tensors(ours), _tensors(theirs)
     return first.keys() == second.keys() and all(_same(first[x], second[x]) for x in first)
