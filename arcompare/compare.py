@@ -41,7 +41,7 @@ def compare(
         run,  # PyTorch takes seconds to import, so settings are checked first
     )
 
-    return run(checked, settings.keys(), pass_on_sigterm=True)
+    return run(checked, [*settings, "reference.path", "candidate.path"], pass_on_sigterm=True)
 
 
 def compare_layers(reference: Any, candidate: Any, *, by: str = "block", **settings: Any) -> Result:

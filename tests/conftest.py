@@ -6,6 +6,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 import gc
 import logging
+from functools import cache
 
 import huggingface_hub.constants
 import pytest
@@ -13,6 +14,7 @@ from hypothesis import settings
 
 from arcompare.cli import main
 from arcompare.report.plots import Plot
+from arcompare.settings import composition
 from tests import tiny
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -55,6 +57,20 @@ def folders(tmp_path_factory):
     """Two tiny Llamas on disk, with one tokenizer."""
     root = tmp_path_factory.mktemp("models")
     return [tiny.save(tiny.model("llama", seed), root / f"llama-{seed}") for seed in (0, 1)]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def each_command_composed_once():
+    """Hydra is slow, and many commands differ only in text that it never sees."""
+    compose, packaged = composition.compose, composition.packaged_configs()
+    remembered = cache(lambda name, *overrides: compose(name, list(overrides)))
+
+    def once(name, overrides):
+        return remembered(name, *overrides) if name in packaged else compose(name, overrides)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(composition, "compose", once)
+        yield
 
 
 @pytest.fixture

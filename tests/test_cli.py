@@ -133,6 +133,7 @@ def test_a_demo_model_beside_ones_own_is_pointed_out(cli, pair):
     own = f"reference.path={shipped('models') / 'base'}"
     assert cli(own, "length=1", "estimator=exact", "output=out")[0] == 0
     assert hint in Result.load("out").notices[0]
+    assert hint not in cli("inspect", own, "candidate.path=bundled:tuned")[2]
     code, _, err = cli(pair[0])
     assert (code, "tokenizers split" in err, hint in err) == (2, True, True)
 

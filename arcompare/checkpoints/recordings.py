@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -14,7 +14,7 @@ from safetensors.numpy import load, save
 from arcompare.checkpoints.finding.locations import locate
 from arcompare.errors import InputError, first_line
 from arcompare.execution.folder import JOURNAL, RUN
-from arcompare.execution.journal import read_records
+from arcompare.execution.journal import HEADERS, read_records
 from arcompare.oracles.listing import blank_samples
 from arcompare.oracles.one_sided import Recorded, Samples
 from arcompare.oracles.walk import PAD, Ids
@@ -120,7 +120,7 @@ def open_recording(path: Path) -> Recording:
     for name in sorted(present):
         if not (path / name).is_file():
             raise InputError(f"the recording {path} is damaged: {name} is missing")
-        if _file_digest(path, name, manifest.journal_bytes) != manifest.files.get(name):
+        if manifest.files.get(name) not in _digests(path, name, manifest.journal_bytes):
             raise InputError(f"the recording {path} is damaged: {name} was cut or altered")
     return Recording(path, manifest)
 
@@ -161,7 +161,7 @@ def seal(path: Path, with_texts: bool, **described: Any) -> None:
     manifest = Manifest(
         sequences=sum(len(batch["prompt"]) for batch in stages["samples"]),
         journal_bytes=end,
-        files={name: _file_digest(path, name, end) for name in names},
+        files={name: next(_digests(path, name, end)) for name in names},
         **described,
     )
     record = {"format": FORMAT, **asdict(manifest)}
@@ -214,9 +214,12 @@ def _tokenizer_files(path: Path) -> list[str]:
     return sorted(file.relative_to(path).as_posix() for file in files if file.is_file())
 
 
-def _file_digest(path: Path, name: str, journal_bytes: int) -> str:
+def _digests(path: Path, name: str, journal_bytes: int) -> Iterator[str]:
+    """The file's own, and then those it had before an unfinished extension raised its format."""
     data = _journal(path, journal_bytes) if name == JOURNAL else (path / name).read_bytes()
-    return hashlib.sha256(data).hexdigest()
+    yield hashlib.sha256(data).hexdigest()
+    for header in HEADERS if data.startswith(HEADERS) else ():
+        yield hashlib.sha256(header + data[len(header) :]).hexdigest()
 
 
 def _journal(path: Path, size: int) -> bytes:

@@ -57,7 +57,7 @@ def choose_pairing(plan: Plan, notices: list[str]) -> Pairing:
         return _by_text(plan, notices)
     except InputError as error:
         of_tokens = "tokenizer" in str(error) or "template" in str(error)
-        hints = demo_left_in(plan.settings) if of_tokens else []
+        hints = demo_left_in(plan.settings, plan.written) if of_tokens else []
         raise InputError("; ".join([str(error), *hints])) from error
 
 

@@ -88,7 +88,7 @@ def make_plan(
         raise InputError(
             "both sides are recordings; one must be a model, to score the other's samples"
         )
-    notices += demo_left_in(settings)
+    notices += demo_left_in(settings, written)
     for side in sides:
         settings = side.adopt(settings, written, notices)
     if settings.as_used:
@@ -104,13 +104,13 @@ def make_plan(
     return Plan(settings, sides, prompts, held_out, _length(settings, sides), date, given, written)
 
 
-def demo_left_in(settings: Settings) -> list[str]:
+def demo_left_in(settings: Settings, written: Collection[str]) -> list[str]:
     """The packaged configs name a model on each side, and it is easy to replace only one."""
     paths = [side.path or side.url for side in settings.sides]
     return [
         f"the {name} is the demo model {path}; if you meant your own, set {name}.path"
         for name, path, other in zip(SIDES, paths, paths[::-1], strict=True)
-        if isinstance(path, str) and isinstance(other, str)
+        if isinstance(path, str) and isinstance(other, str) and f"{name}.path" not in written
         if path.startswith(BUNDLED) and not other.startswith(BUNDLED)
     ]
 

@@ -38,11 +38,13 @@ MAX_JOBS = 10_000
 
 _STAND_IN = re.compile(r"__text(\d+)__")
 
+ConfigStore.instance().store("schema", Settings)
+
 
 class Job(NamedTuple):
     settings: Settings
     swept: dict[str, str]  # the overrides that differ between the jobs of a multirun
-    given: frozenset[str]  # the top-level settings that the user wrote, be it with their defaults
+    given: frozenset[str]  # the settings that the user wrote, be it with their defaults
 
 
 def packaged_configs() -> list[str]:
@@ -54,8 +56,6 @@ def load_jobs(
 ) -> list[Job]:
     """`config` is a user's file, or the name of a packaged one."""
     composer = _Composer(notices)
-    store = ConfigStore.instance()
-    store.store("schema", Settings)
     name = composer.register(config) if isinstance(config, Path) else _packaged(config)
     choices = [composer.choices(override, multirun) for override in overrides]
     combinations = list(itertools.islice(itertools.product(*choices), MAX_JOBS + 1))
@@ -123,7 +123,7 @@ class _Composer:
                 f"{override!r} is not key=value; name a model as reference.path=FOLDER, and put "
                 "quotes around text with spaces; arcompare --help has the subcommands"
             )
-        self.given.add((key := key.lstrip("+")).partition(".")[0])
+        self.given |= {key := key.lstrip("+"), key.partition(".")[0]}
         if _entry(key):
             return [f"{key}={self.hide(x)}" for x in _entry_values(key, value, multirun)]
         if key not in KEYS:
@@ -199,12 +199,13 @@ class _Composer:
         for key, value in data.items():
             if (full := prefix + key) not in KEYS:
                 raise InputError(f"{key.source}: {unknown_key(full)}")
-            self.given.add(full.partition(".")[0])
+            self.given |= {full, full.partition(".")[0]}
             if "." in key:
                 raise InputError(f"{key.source}: nest {key} as `{key.replace('.', ': {')}: …}}`")
             if full in SIDES:
                 if not isinstance(value, dict):
                     leaf = "kind" if value in KINDS else "path"
+                    self.given.add(f"{full}.{leaf}")
                     section[full] = {leaf: self._value(f"{full}.{leaf}", value, key.source)}
                 else:
                     section[full] = self._section(value, f"{full}.")

@@ -6,8 +6,12 @@ from pathlib import Path
 import pytest
 
 from arcompare import InputError, Markov, Result, compare, record
+from arcompare.checkpoints.recordings import open_recording
+from arcompare.estimators.recording import StoredSamples
+from arcompare.execution.journal import Journal
 from arcompare.execution.local import Stage
 from tests import tiny, truth
+from tests.release.frozen import STORED
 
 SURE = {"delta": truth.FALSE_ALARM, "epsilon": 0.1}
 WORK = {"prompts": ["a", "b c"], "length": 3, "chat": True, "temperature": 0.8}
@@ -154,3 +158,10 @@ def test_another_seed_is_no_fresh_check_and_a_recording_is_no_model(tmp_path):
     assert any("does not change the recorded samples" in notice for notice in notices)
     with pytest.raises(InputError, match="to extend it, repeat the command"):
         record(folder, folder, sequences=9)
+
+
+def test_a_release_s_recording_outlives_an_extension_that_is_killed(tmp_path):
+    path = shutil.copytree(STORED / "recording", tmp_path / "recording")
+    before = open_recording(path).oracle().stored
+    Journal(path / "journal.bin").append("samples", StoredSamples(*before))
+    assert (open_recording(path).oracle().stored.tokens == before.tokens).all()
