@@ -67,7 +67,8 @@ def test_the_distribution_is_that_of_a_float32_load(all_compact, folders, tmp_pa
     assert len(still_half(model)) == sum(x.ndim > 1 for x in expected.parameters())
     assert (result.environment["candidate.dtype"], result.rounding_floor) == ("float32", None)
     # In some releases of transformers, Mamba and LFM2 say that they run uncached either way.
-    assert result.notices == CausalLM(expected, "the candidate").notices
+    as_plain = CausalLM(expected, "the candidate").notices
+    assert result.notices == [notice for notice in as_plain if "more slowly" in notice]
 
 
 def test_float32_tensors_among_half_ones_are_not_rounded(all_compact, folders, tmp_path):

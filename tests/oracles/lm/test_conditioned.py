@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from arcompare.oracles.inputs import Input
+from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.conditioned import keeping
 from arcompare.oracles.lm.conditioned import oracle as conditioned
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
@@ -54,8 +55,11 @@ def test_uneven_inputs_give_what_plain_passes_give(family, path):
 
 def test_a_model_with_pictures_is_left_as_it_was():
     case = input_families.shrunk_case("image:qwen2_vl")
+    on_text = CausalLM(case.model, "it")  # in transformers 5.0, any pass on text leaves zeros
     case.model.model.rope_deltas = None
-    oracle_of(case, "it").score([x.prompt for x in case.inputs], np.full((3, 2), 3))
+    Conditioned(on_text, case.inputs[:2], 3).score(
+        [x.prompt for x in case.inputs], np.full((3, 2), 3)
+    )
     assert case.model.model.rope_deltas is None
 
 
