@@ -12,7 +12,7 @@ from arcompare.pairing.inspection import inspect_sides
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.plan import Plan
 from arcompare.settings.behaviours import stored
-from arcompare.settings.schema import LOCATIONS, SIDE_KEYS, TOP_KEYS
+from arcompare.settings.schema import LOCATIONS, SAMPLING, SIDE_KEYS, TOP_KEYS
 from arcompare.sides.names import name_of
 
 
@@ -59,6 +59,20 @@ def settings_record(plan: Plan, folder: Path | None) -> dict[str, Any]:
     record = {key: plain(settings, key) for key in TOP_KEYS if key != "output"}
     for name, side in zip(SIDES, settings.sides, strict=True):
         record[name] = {key: plain(side, key) for key in SIDE_KEYS}
+    return record
+
+
+def config_record(plan: Plan, folder: Path) -> dict[str, Any]:
+    """As `settings_record`, without the sampling that the user left open.
+
+    Read again, that would count as chosen, and hide the generation defaults of other models.
+    """
+    record = settings_record(plan, folder)
+    for key in SAMPLING:
+        if not plan.settings.chose(key, plan.written):
+            del record[key]
+        for name, own in zip(SIDES, plan.given.sides, strict=True):
+            record[name][key] = getattr(own, key)
     return record
 
 

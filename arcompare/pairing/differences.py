@@ -1,7 +1,7 @@
 """The two sides' descriptions set side by side. What differs is measured, or else it is named."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -37,17 +37,17 @@ def in_reading(
     yield from _in_stops(plan, tokenizers, own_stop)
 
 
-def in_generation(plan: Plan) -> Iterator[Difference]:
-    """Of the defaults that `generate` would apply, unless the user has set them for both sides."""
+def in_generation(plan: Plan, overruled: bool = False) -> Iterator[Difference]:
+    """Of the defaults that `generate` would apply, or of those that the user set for both sides."""
     first, second = known = [side.defaults for side in plan.sides]
     if not (first or second):
         return
-
     from arcompare.checkpoints.generation import can_be_measured, setting
 
     as_used, chosen = plan.settings.as_used, plan.chosen(0) & plan.chosen(1)
-    overruled = chosen | ({"do_sample"} if chosen.intersection(POLICY) else set())
-    for key in sorted({*(first or ()), *(second or ())} - overruled):
+    chosen |= {"do_sample"} if chosen.intersection(POLICY) else set()
+    keys = {*(first or ()), *(second or ())}
+    for key in sorted(keys & chosen if overruled else keys - chosen):
         values = [None if own is None else setting(own, key) for own in known]
         measurable = all(can_be_measured(key, value) for value in values if value)
         differs = values[0] != values[1] and (as_used or None not in known)
@@ -71,9 +71,10 @@ def in_settings(plan: Plan) -> Iterator[Difference]:
 def unmeasured(plan: Plan, in_reading: Sequence[Difference]) -> Iterator[str]:
     """A notice for each way of reading, and one for all the generation defaults."""
     yield from (one.notice for one in in_reading if one.notice and not one.measured)
-    if not (left := [one for one in in_generation(plan) if not one.measured]):
+    if hidden := _listed(one for one in in_generation(plan, overruled=True) if one.measured):
+        yield f"the sides' generation defaults differ, but your settings overrule them: {hidden}"
+    if not (listed := _listed(one for one in in_generation(plan) if not one.measured)):
         return
-    listed = ", ".join(f"{x.what} ({' against '.join(x.shown)})" for x in left)
     if not plan.settings.as_used:
         yield f"the sides' generation defaults differ, and are not applied: {listed}; {ADVICE}"
     elif unknown := [side.role for side in plan.sides if side.defaults is None]:
@@ -88,6 +89,10 @@ def unmeasured(plan: Plan, in_reading: Sequence[Difference]) -> Iterator[str]:
 def config_of(side: Side) -> dict[str, Any] | None:
     config = side.checkpoint.config
     return config and json.loads(config.get_text_config().to_json_string(use_diff=False))
+
+
+def _listed(differences: Iterable[Difference]) -> str:
+    return ", ".join(f"{x.what} ({' against '.join(x.shown)})" for x in differences)
 
 
 def _in_prompts(

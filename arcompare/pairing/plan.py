@@ -37,8 +37,9 @@ class Plan:
     written: Collection[str]
 
     def chosen(self, side: int) -> set[str]:
-        """The settings of sampling that the user gave for a side."""
-        return self.given.chosen_sampling(side, self.written)
+        """The settings of sampling that the user gave for a side, now or to record one."""
+        earlier = (one.chosen for one in self.sides)
+        return self.given.chosen_sampling(side, self.written).union(*earlier)
 
     @property
     def fixing_stop(self) -> Side | None:

@@ -119,22 +119,22 @@ def _seal(path: Path, run: Run, has_texts: bool, before: recordings.Recording | 
     side = loaded.plan.sides[REFERENCE]
     chosen = loaded.plan.chosen(REFERENCE)
     stored = settings_to_store(side, loaded.models[REFERENCE], settings, loaded.pair.length, chosen)
-    stored["group_field"] = (before.manifest.settings if before else vars(settings)).get(
-        "group_field"
-    )
+    stored["group_field"] = settings.group_field
+    if before:  # an extension leaves these as they were
+        stored |= {key: before.manifest.settings.get(key) for key in ("group_field", "chosen")}
     if loaded.pairing.reads_text:
         given = [*loaded.plan.prompts, *(loaded.plan.held_out or ())]
         takes = side.checkpoint.takes if any(x.media for x in given) else ["text"]
         stored |= {"takes": sorted(takes), "has_encoder": side.checkpoint.has_encoder}
     if before and before.has_texts:
         stored["text_window"] = before.manifest.settings["text_window"]
+    seed = {"seed": settings.seed}
+    digest = before.manifest.digest if before else recordings.digest_of(identity_of(loaded) | seed)
     recordings.seal(
         path,
         has_texts,
         name=side.name(settings),
-        digest=before.manifest.digest
-        if before
-        else recordings.digest_of(identity_of(loaded) | {"seed": settings.seed}),
+        digest=digest,
         started=run.started.isoformat(),
         seed=settings.seed,
         alphabet_size=loaded.pair.alphabet_size,

@@ -17,7 +17,7 @@ from arcompare.execution.receipts import keep_on_disk
 from arcompare.execution.session import RunSession
 from arcompare.old_formats.journals import TRUSTED_FROM, upgraded
 from arcompare.oracles.one_sided import Remote
-from arcompare.pairing.description import settings_record
+from arcompare.pairing.description import config_record
 from arcompare.pairing.identity import MEDIA, identity_of
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
@@ -65,10 +65,8 @@ class Run:
                 "the journal's draws were used unchecked; after changing a server or upgrading "
                 "arcompare, use a new output"
             )
-        replace_file(
-            self.folder.path / CONFIG,
-            dump_yaml(settings_record(self.loaded.plan, self.folder.path)),
-        )
+        config = config_record(self.loaded.plan, self.folder.path)
+        replace_file(self.folder.path / CONFIG, dump_yaml(config))
         return journal
 
     def _identity(self, objects: bool = True) -> dict[str, Any]:

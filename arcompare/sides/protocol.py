@@ -73,6 +73,7 @@ class Side(ABC):
     # Stored samples were made on a day, and cut at a stop set, which the pair must then take.
     date: datetime | None = None
     fixed_stop: frozenset[int] | None = None
+    chosen: Collection[str] = ()  # the sampling that the user set, if they were made as used
 
     def __init__(self, own: SideSettings, index: int, tokenizers: Tokenizers):
         self.own, self.index, self.role, self.tokenizers = own, index, SIDES[index], tokenizers

@@ -41,6 +41,7 @@ class RecordingSide(Side):
         self.reads_text = bool(self.recording.tokenizer)
         self.date = datetime.fromisoformat(self.manifest.started)
         self.fixed_stop = frozenset(self.manifest.stop)
+        self.chosen = self.stored["chosen"] if self.stored["as_used"] else ()
 
     @classmethod
     def claims(cls, own: SideSettings, role: str) -> bool:
@@ -69,7 +70,7 @@ class RecordingSide(Side):
         # The model's own defaults stay its own. What the user chose goes for both sides.
         own = {key: taken.pop(key) for key in SAMPLING if key in taken}
         other = settings.sides[1 - self.index]
-        both = {k: x for k, x in own.items() if k in stored["chosen"] and getattr(other, k) is None}
+        both = {k: x for k, x in own.items() if k in self.chosen and getattr(other, k) is None}
         settings = settings.with_side(self.index, **own).with_side(1 - self.index, **both)
         return replace(settings, **taken)
 

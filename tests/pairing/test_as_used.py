@@ -9,7 +9,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, LogitsProcessorList
 
-from arcompare import InputError, compare, record
+from arcompare import InputError, Result, compare, record
 from arcompare.system.files import shipped
 from tests import tiny, truth
 
@@ -141,6 +141,26 @@ def test_a_setting_that_the_user_gives_wins_even_at_its_default():
     want = truth.distance(generated(first, **given), generated(second, **given))
     result = compare(tiny.side(first), tiny.side(second), temperature=1.0, stop=[5], **EXACT)
     assert result.tv == exactly(want)
+    (notice,) = result.notices
+    assert "overrule them: do_sample (true against false), temperature (0.5 against 1.0)" in notice
+
+
+@pytest.mark.parametrize("as_used", [False, True])
+def test_a_stored_config_hides_no_other_model_s_defaults(as_used, plain, cli, tmp_path):
+    other = model(temperature=0.5, repetition_penalty=1.4)
+    first, second = tiny.save(model(), tmp_path / "a"), tiny.save(other, tmp_path / "b")
+    compare(first, first, **EXACT | {"as_used": as_used}, output="before")
+    assert cli("before/config.yaml", f"candidate.path={second}", "as_used=true", "output=x")[0] == 0
+    assert Result.load("x").tv == exactly(truth.distance(plain, generated(other)))
+
+
+def test_what_a_recording_overrules_is_named_even_once_it_is_extended(tmp_path):
+    first, second = tiny.side(model(temperature=0.5)), tiny.side(model(top_k=3))
+    record(first, tmp_path, sequences=2, temperature=0.7, **ASKED)
+    record(first, tmp_path, sequences=4, temperature=0.7, top_k=50, **ASKED)
+    result = compare(tmp_path, second)
+    assert result.sides[1]["policy"].items() >= {"temperature": 0.7, "top_k": 3}.items()
+    assert result.notices[0].endswith("overrule them: temperature (0.5 against 1.0)")
 
 
 def test_a_repetition_penalty_is_a_setting_too(plain):
