@@ -120,7 +120,7 @@ def open_recording(path: Path) -> Recording:
     for name in sorted(present):
         if not (path / name).is_file():
             raise InputError(f"the recording {path} is damaged: {name} is missing")
-        if manifest.files.get(name) not in _digests(path, name, manifest.journal_bytes):
+        if manifest.files.get(name, "") not in _digests(path, name, manifest.journal_bytes):
             raise InputError(f"the recording {path} is damaged: {name} was cut or altered")
     return Recording(path, manifest)
 

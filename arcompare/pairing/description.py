@@ -1,6 +1,7 @@
 """A pair as a result tells of it: its names, the settings that repeat it, and where it ran."""
 
 from collections.abc import Sequence
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -86,9 +87,13 @@ def _commits(loaded: Loaded) -> dict[str, str]:
     }
 
 
+@cache
+def _versions() -> dict[str, str]:
+    return {x: metadata.version(x) for x in ("arcompare", "torch", "numpy", "transformers")}
+
+
 def _environment(models: Sequence[Oracle]) -> dict[str, str]:
-    packages = ("arcompare", "torch", "numpy", "transformers")
-    found = {package: metadata.version(package) for package in packages}
+    found = {**_versions()}
     for name, model in zip(SIDES, models, strict=True):
         if network := getattr(model, "network", None):
             found[f"{name}.dtype"] = str(network.model.dtype).removeprefix("torch.")

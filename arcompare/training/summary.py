@@ -46,7 +46,7 @@ def show(text: str) -> None:
         text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
     except UnicodeEncodeError:
         text = text.translate(IN_ASCII).encode("ascii", "replace").decode()
-    print(text, flush=True)
+    print(f"\n{text}", flush=True)  # the Trainer's progress bar has not ended its line
 
 
 def _cells(look: Look) -> dict[str, str]:

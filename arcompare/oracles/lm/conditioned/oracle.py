@@ -99,7 +99,7 @@ class Conditioned(LanguageModel):
                 return start(some, rows, steps)
 
             decoding = Apart(prefixes, has_input, either)
-            self.notices += [x for x in self.text.notices if x not in self.notices]
+            self.notices += [x for x in self.loaded.notices if x not in self.notices]
             return decoding
         if steps == 1 and len(parts := self._parts(prefixes)) > 1:
             return _Once(self.fastest, prefixes, parts)
