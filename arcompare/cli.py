@@ -31,7 +31,7 @@ examples:
   arcompare reference.path=base candidate.path=base candidate.adapter=lora prompt="Hi, you"
   arcompare estimator=distestimate epsilon=0.3 delta=0.4 seed=1 output=out
   arcompare reference.path=base candidate.path=tuned behaviours.refuses="(?i)I can(no|')t"
-  arcompare --config-name distillation             also: config, made
+  arcompare --config-name distillation             also: config, made, speech
   arcompare mine.yaml epsilon=0.01
   arcompare -m candidate.path=step-100,step-200
   arcompare inspect reference.path=base candidate.path=export prompts=p.jsonl chat=true
@@ -98,11 +98,11 @@ def _command(arguments: argparse.Namespace) -> int:
     if overrides[:1] == ["scores"]:
         return _scores(overrides[1:], arguments)
     command = overrides.pop(0) if overrides and overrides[0] in COMMANDS else None
-    if command == "layers":
-        overrides.insert(0, "by=block")
     if arguments.cfg and "job" in overrides:  # as Hydra spells it
         overrides.remove("job")
     jobs = load_jobs(_config(arguments, overrides), overrides, arguments.multirun, notices)
+    if command == "layers":
+        jobs = [x._replace(settings=replace(x.settings, by=x.settings.by or "block")) for x in jobs]
     for notice in notices:
         log.warning(notice)
     if arguments.cfg:

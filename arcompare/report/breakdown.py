@@ -22,12 +22,10 @@ def remarks(result: Answer) -> list[str]:
 
 def groups(result: Answer) -> Section:
     def row(group: GroupFigure) -> tuple[str, ...]:
-        life = group["half_life"]
-        value, bounds = wording.half_life_within(life, result.length) if life else ("", "")
+        life = wording.half_life_cell(group["half_life"], result.length)
         counts = f"{group['prompts']:,}", f"{group['sequences']:,}"
-        life_shown = f"{value} ({bounds})" if bounds else value
         shown = _distance(group, known=group["sequences"] > 0)
-        return group["name"], *shown, life_shown, *counts, group["gate"] or ""
+        return group["name"], *shown, life, *counts, group["gate"] or ""
 
     gate = "gate" if result.max_group_tv else ""
     header = "group", "distance", "interval", "half-life", "prompts", "sequences", gate
@@ -78,10 +76,11 @@ def keep_sentence(result: Answer, keep: Keep) -> str:
     if not keep["names"]:
         return f"The candidate passes max_tv={result.max_tv:g} as it is."
     value, bounds = _distance(keep)
+    kept, replaced = in_units(keep["bytes"]), in_units(keep["in_place_of_bytes"])
+    cost = f"That holds {kept} in place of {replaced}. " if kept != replaced else ""
     return (
         f"To pass max_tv={result.max_tv:g}, take these from the reference: "
-        f"{', '.join(keep['names'])}. That holds {in_units(keep['bytes'])} in place of "
-        f"{in_units(keep['in_place_of_bytes'])}. On fresh draws the model so made is at {value} "
+        f"{', '.join(keep['names'])}. {cost}On fresh draws the model so made is at {value} "
         f"({bounds} {wording.confidence(result)})."
     )
 

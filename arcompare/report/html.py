@@ -13,6 +13,7 @@ from arcompare.report.terminal import printable
 from arcompare.results.answer import Answer
 
 FULL_SHADE = 3.0  # nats of log-ratio at which a token's colour is near its strongest
+_GATE = re.compile(r"Gate \S+: (passed|failed|undecided)")
 _BREAK = re.compile(r"[ \t\r]*\n")
 
 
@@ -39,7 +40,7 @@ def _render(template: str, result: Answer) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"shade": _shade, "visible": _visible, "number": wording.number}
-    environment.filters |= {"printable": printable, "flowing": _flowing}
+    environment.filters |= {"printable": printable, "flowing": _flowing, "verdict": _verdict}
     return environment.get_template(template).render(
         result=result,
         wording=wording,
@@ -62,6 +63,11 @@ def _shade(log_ratio: float) -> str:
     """Blue for the reference and orange for the candidate, a colour-blind safe pair."""
     colour = "0,114,178" if log_ratio > 0 else "230,159,0"
     return f"rgba({colour},{0.6 * math.tanh(2 * abs(log_ratio) / FULL_SHADE):.2f})"
+
+
+def _verdict(remark: str) -> str:
+    """The class that sets a gate's line apart from the other remarks."""
+    return gate[1] if (gate := _GATE.match(remark)) else ""
 
 
 def _visible(text: str) -> str:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from arcompare.report import wording
 from arcompare.results.answer import Answer
 
 BLUE, VERMILION, GREY = "#0072b2", "#d55e00", "#666666"  # from Okabe and Ito's palette
@@ -41,10 +42,7 @@ def overview(result: Answer) -> Plot:
 def draw_curve(axes: Axes, result: Answer) -> None:
     last = {"length": result.length, "tv": result.tv, "low": result.low, "high": result.high}
     _band(axes, result.curve or [last], "length", result)
-    axes.set(
-        xlabel="length in bytes" if result.unit == "bytes" else "length",
-        xlim=(0, result.length * 1.04),
-    )
+    axes.set(xlabel=f"length in {wording.unit(result)}s", xlim=(0, result.length * 1.04))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     highest = max(result.high, result.max_tv or 0, *(point["high"] for point in result.curve))
     top = min(1.0, max(highest, 1e-3) * 1.1)
@@ -80,7 +78,9 @@ def intervals(labels: Sequence[str], results: Sequence[Answer], title: str) -> P
         bar(axes, row, result.tv, result.low, result.high)
     axes.set_yticks(range(len(results)), labels, parse_math=False)
     axes.set_title(title, fontsize=10, loc="left", parse_math=False)
-    axes.set(xlabel="total variation distance", ylim=(len(results) - 0.5, -0.5))
+    spans = {wording.span(result) for result in results}
+    over = f" over {spans.pop()}" if len(spans) == 1 else ""
+    axes.set(xlabel=f"total variation distance{over}", ylim=(len(results) - 0.5, -0.5))
     axes.set_xlim(left=-0.01 * axes.get_xlim()[1])
     for threshold in {r.max_tv for r in results if r.max_tv}:
         axes.axvline(threshold, color=VERMILION, linestyle="--")

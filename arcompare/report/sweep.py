@@ -51,13 +51,12 @@ def table(rows: Sequence[Row]) -> str:
 
 def _cells(row: Row) -> dict[str, str]:
     result, figures = row.result, row.result.token_figures
-    life, life_bounds = wording.half_life(result) or ("", "")
     ending = "" if result.converged else f"stopped by {result.stopped}"
     return {
         **row.swept,
         "distance": wording.headline(result)[0],
         "interval": wording.interval(result.low, result.high, wording.decimals(result)),
-        "half-life": f"{life} ({life_bounds})" if life_bounds else life,
+        "half-life": wording.half_life_cell(result.half_life, result.length),
         "unit": result.unit,
         **{f"{one['name']} shift": wording.shift(one) for one in result.behaviours},
         "KL per token": _shown_kl(figures),

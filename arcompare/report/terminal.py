@@ -73,19 +73,20 @@ def _changes(result: Answer) -> list[str]:
     for word, some in (("more", changes["more"]), ("less", changes["less"])):
         rows += [(f"The candidate uses {word}", "for example", "after")] * bool(some)
         rows += [
-            (f'  "{_short(x["token"], 16)}"', wording.chances(x), printable(x["context"][-36:]))
+            (
+                f'  "{_short(x["token"], 16)}"',
+                wording.chances(x),
+                printable(wording.ending(x["context"], 36)),
+            )
             for x in some[:CHANGES_SHOWN]
         ]
     return [*columns(rows), f"({wording.CHANGES_CAVEAT})"] if rows else []
 
 
 def _figures(section: figures.Section) -> list[str]:
-    lines = [
-        line
-        for table in section.tables
-        for line in columns([[*map(printable, row)] for row in table])
-    ]
-    return lines + textwrap.wrap(f"({section.caveat})", WIDTH)
+    tables = (columns([[*map(printable, row)] for row in table]) for table in section.tables)
+    lines = [line for table in tables for line in ("", *table)]
+    return lines[1:] + textwrap.wrap(f"({section.caveat})", WIDTH)
 
 
 def _curve(result: Answer) -> list[str]:

@@ -69,6 +69,11 @@ def half_life_within(life: HalfLife, length: int) -> tuple[str, str]:
     return past if value is None else f"{value:.{digits}f}", bounds
 
 
+def half_life_cell(life: HalfLife | None, length: int) -> str:
+    value, bounds = half_life_within(life, length) if life else ("", "")
+    return f"{value} ({bounds})" if bounds else value
+
+
 def half_life_line(result: Answer) -> str:
     if not (life := half_life(result)):
         return ""
@@ -216,6 +221,10 @@ def chances(change: TokenChange) -> str:
     """A token's probability under the reference and under the candidate."""
     both = 100 * change["reference"], 100 * change["candidate"]
     return " → ".join("<0.01%" if x < 0.01 else f"{x:.{1 if x >= 1 else 2}f}%" for x in both)
+
+
+def ending(text: str, most: int) -> str:
+    return text if len(text) <= most else "…" + text[1 - most :]
 
 
 def prompt_distance(prompt: PromptFigure) -> str:

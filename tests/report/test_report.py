@@ -101,6 +101,24 @@ def test_the_answer_comes_in_order_in_the_terminal_and_the_page():
     assert "script" not in Tags(page(result)).tags
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "verdict"), [(0, 0.2, "passed"), (0.4, 1, "failed"), (0.2, 0.4, "undecided")]
+)
+def test_the_page_marks_a_gate_by_its_verdict(result, low, high, verdict):
+    html = page(replace(result, tv=low, low=low, high=high, max_tv=0.3, history=[]))
+    assert f'class="remark {verdict}">Gate max_tv=0.3: {verdict}' in html
+
+
+def test_a_context_that_is_cut_says_so():
+    assert [wording.ending(text, 4) for text in ("abcd", "abcde")] == ["abcd", "…cde"]
+
+
+def test_layers_leaves_a_configs_own_parts_alone(cli, tmp_path):
+    (tmp_path / "mine.yaml").write_text("by: module")
+    assert "by: module" in cli("layers", "mine.yaml", "--cfg")[1]
+    assert "by: block" in cli("layers", "--cfg")[1]
+
+
 def test_a_sweep_near_one_is_ranked_by_half_life(tmp_path):
     def row(stay):
         pair = ([1, 0], np.eye(2)), ([stay, 1 - stay], [[stay, 1 - stay], [0, 1]])
