@@ -1,4 +1,4 @@
-"""The trainer of docs/reference/scores.md, in TRL's own loop, beside a sampler that is off."""
+"""The trainer of docs/reference/outputs.md, in TRL's own loop, beside a sampler that is off."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,7 @@ from tests import tiny, truth
 
 pytestmark = pytest.mark.real
 
-PAGE = Path(__file__).parents[2] / "docs/reference/scores.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/outputs.md"
 LENGTH, ROWS = 3, 512
 
 
