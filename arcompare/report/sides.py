@@ -11,7 +11,7 @@ from arcompare.system.files import in_units
 
 SHOWN_FILES, SHOWN_IDS, SHOWN_CHARACTERS = 4, 96, 600
 NEUTRAL = {"top_k": 0, "top_p": 1, "min_p": 0}
-NONE_DIFFER = "Nothing that can be seen without the weights differs."
+NONE_DIFFER = "Their tokenizers, prompts and settings show no difference."
 
 
 def facts(side: SideFigure) -> dict[str, str]:

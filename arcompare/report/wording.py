@@ -143,8 +143,8 @@ def remarks(result: Answer) -> list[str]:
         reason = ENDINGS.get(result.stopped, result.stopped)
         goal = f"±{result.epsilon:g}"
         if result.behaviours:
-            shifts = f"shifts within ±{result.behaviour_epsilon:g}"
-            goal = shifts if result.lower_only else f"{goal} and {shifts}"
+            shifts = f"the shifts were within ±{result.behaviour_epsilon:g},"
+            goal = shifts if result.lower_only else f"the distance was within {goal} and {shifts}"
         lines.append(f"Stopped before {goal} because {reason}; the interval holds.")
     if result.rounding_floor is not None:
         lines.append(rounding_remark(result.rounding_floor, of_scores=bool(result.score_figures)))
