@@ -15,10 +15,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from arcompare import Result, compare
 from arcompare.report import wording
 from benchmarks.common import print_machine, print_table
-from benchmarks.where import in_4_bits
+from benchmarks.gpt2 import STUDENT, TEACHER, in_4_bits, in_8_bits
 from models.recipes.lora import EXAMPLES
 
-TEACHER, STUDENT = "openai-community/gpt2", "distilbert/distilgpt2"
 PROMPTS = ["The best way to learn is", "She opened the door and"]
 PROMPTS += ["In recent years, scientists", "The city council voted on Tuesday to"]
 SHORT, EPSILON = 8, 0.05
@@ -29,16 +28,6 @@ def in_bfloat16(model: Any) -> Any:
     """The blocks' weights rounded. As for the other copies, the arithmetic stays in float32."""
     rounded = copy.deepcopy(model)
     rounded.transformer.h.bfloat16().float()
-    return rounded
-
-
-def in_8_bits(model: Any) -> Any:
-    """Each block's matrices rounded to 255 levels, with a scale for each output."""
-    rounded = copy.deepcopy(model)
-    for weight in rounded.transformer.h.parameters():
-        if weight.ndim == 2:
-            step = weight.data.abs().amax(0) / 127
-            weight.data = (weight.data / step).round() * step
     return rounded
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from arcompare.oracles.lm.causal import CausalLM
@@ -62,7 +63,7 @@ class Resuming(CausalLM):
         depths = np.array([self.activations.depth(x) for x in _samples(prefixes, tokens)])
         for depth in np.unique(depths):
             rows = np.flatnonzero(depths == depth)
-            own = [prefixes[row] for row in rows]
+            own = [prefixes[row] for row in rows.tolist()]
             for some, steps, log_probs in super().teacher_forced(own, tokens[rows]):
                 yield rows[some], steps, log_probs
 
@@ -70,11 +71,15 @@ class Resuming(CausalLM):
         """Not if a block hands more than its output to later ones, such as its keys."""
         row = int((tokens != PAD).sum(1).argmax())
         sample = [prefixes[row]], tokens[[row], :TRIED_TOKENS]
-        score = partial(self.paths.scorer(*sample), *sample, TRIED_TOKENS)
+        scorer = self.paths.scorer(*sample)
+
+        def logits() -> Tensor:
+            return torch.cat([table for _, _, table in scorer(*sample, TRIED_TOKENS)])
+
         shared, self.activations = self.activations, Activations()
         try:
-            in_full = next(score())[2]
-            return not fault_in(lambda: self.paths.probe.mismatch(next(score())[2], in_full))
+            in_full = logits()
+            return not fault_in(lambda: self.paths.probe.mismatch(logits(), in_full))
         finally:
             self.activations = shared
 
