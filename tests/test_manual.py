@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import toy_chat
+from arcompare import compare
+from benchmarks import toy_chat, yardsticks
 from tests import tiny
 
 ROOT = Path(__file__).parents[1]
@@ -48,6 +49,14 @@ def test_the_pages_that_the_source_names_exist():
     named = set(re.findall(r"docs/[\w/-]+\.md", source))
     assert named
     assert [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_yardsticks_script_makes_the_rows_of_the_guide():
+    base = tiny.model("gpt2", 0, hidden_size=32)
+    sides = tiny.side(base), tiny.side(yardsticks.CANDIDATES["int8"](base))
+    row = " | ".join(yardsticks.cells(compare(*sides, prompts=["a"], epsilon=0.2)))
+    guide = (ROOT / "docs/guide/reading.md").read_text()
+    assert re.sub(NUMBER, "0", row) in re.sub(NUMBER, "0", guide)
 
 
 def says_the_same(shown, printed):
