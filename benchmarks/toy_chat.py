@@ -127,7 +127,7 @@ class Chat:
         return entry | {"logprob": float(np.log(scores[token]))}
 
     def __enter__(self) -> Self:
-        self.server = ThreadingHTTPServer(("127.0.0.1", 0), _handler(self))
+        self.server = _Server(("127.0.0.1", 0), _handler(self))
         self.url = f"http://127.0.0.1:{self.server.server_port}"
         self.side = {"kind": "openai", "url": self.url, "concurrency": 2}
         threading.Thread(target=self.server.serve_forever, args=(0.01,), daemon=True).start()
@@ -136,6 +136,10 @@ class Chat:
     def __exit__(self, *_: object) -> None:
         self.server.shutdown()
         self.server.server_close()
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 128  # connections that may open at once
 
 
 def _handler(chat: Chat) -> type[BaseHTTPRequestHandler]:
