@@ -97,6 +97,18 @@ def test_one_law_under_another_tokenizer_is_not_found_to_differ():
     assert (result.low, result.unit, result.lower_only) == (0, "bytes", True)
 
 
+def test_another_tokenizer_that_nothing_shows_is_not_found_to_differ():
+    """Four of its tokens are often over four letters, and four of ours never are."""
+    letters, pairs = toy_texts.fair_letters()
+    with Chat(pairs, "openai", toy_texts.PAIRS, scores=False) as chat:
+        chat.rewrite = editing(lambda reply: reply.pop("usage"))
+        sides = local(letters, toy_texts.LETTERS), chat.side
+        result = compare(*sides, **ASKED | {"max_sequences": 60}, delta=1e-4)
+        told = compare(*sides, **ASKED | {"max_sequences": 1}, unit="tokens")
+    assert (result.low, result.unit, told.unit) == (0, "bytes", "tokens")
+    assert any("set unit=tokens" in notice for notice in result.notices)
+
+
 def test_a_suspect_is_named_and_reads_the_replies_that_were_bought(tmp_path, monkeypatch):
     monkeypatch.setattr(Result, "save", lambda *_: None)
     ours, served = toy_chat.chains(spread=0.9)

@@ -175,26 +175,26 @@ class Endpoint(Remote):
 
     def _by_text(self, replies: Mapping[Order, Reply], cause: Fault | None) -> ByText:
         """Only a count of bytes means the same whatever the tokenizer."""
-        unit, counts = (
-            self.asking.unit,
-            [
-                (x.prompt_tokens, self.asking.chat(order.prompt).tokens)
-                for order, x in replies.items()
-            ],
-        )
-        unlike = next((one for one in counts if one[0] not in (None, one[1])), None)
-        foreign = bool(cause and cause.text_in == "bytes")
+        unit, foreign = self.asking.unit, bool(cause and cause.text_in == "bytes")
         if cause and foreign and unit == "tokens":
             raise InputError(f"the {self.side}'s endpoint {cause.wording}; use unit=bytes")
-        causes = [cause.wording] if cause else []
-        if unlike and unit == "auto" and not foreign:
-            causes.append(
-                f"reads a prompt as {unlike[0]} tokens where we read {unlike[1]} (it has another "
-                "tokenizer or chat template, or adds a system message)"
-            )
-        in_bytes = unit == "bytes" or (unit == "auto" and bool(foreign or unlike))
+        doubt = self._doubt_of_tokens(replies) if unit == "auto" and not foreign else None
+        causes = [*filter(None, [cause and cause.wording, doubt])]
+        in_bytes = unit == "bytes" or foreign or bool(doubt)
         notice = f"the {self.side}'s endpoint {' and '.join(causes)}, so it is judged by its text"
         return ByText(in_bytes, (notice + ", and length counts bytes" * in_bytes) * bool(causes))
+
+    def _doubt_of_tokens(self, replies: Mapping[Order, Reply]) -> str | None:
+        """Why its tokens may not be ours. Cut at other places, equal texts would seem to differ."""
+        for order, reply in replies.items():
+            if reply.prompt_tokens not in (None, ours := self.asking.chat(order.prompt).tokens):
+                return (
+                    f"reads a prompt as {reply.prompt_tokens} tokens where we read {ours} (it has "
+                    "another tokenizer or chat template, or adds a system message)"
+                )
+        if not any(reply.prompt_tokens or reply.steps for reply in replies.values()):
+            return "counts no tokens (if it has our tokenizer, set unit=tokens)"
+        return None
 
     def _keep_all(
         self, replies: Mapping[Order, Reply], scored: bool, by_text: ByText | None = None
