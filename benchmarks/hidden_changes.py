@@ -10,19 +10,20 @@ import sys
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from scipy import optimize
 
-from arcompare import Markov
 from arcompare.estimators.ratio import score_bets
-from arcompare.oracles.listing import answers
 from arcompare.oracles.one_sided import Samples
 from benchmarks.common import print_table
 
-SIZE, LISTED, BATCH, DISTANCE = 200, 18, 50, 0.15
+SIZE, LISTED, BATCH, DISTANCE = 200, 18, 25, 0.15
 PROMPT, TEN = tuple(range(20, -1, -1)), np.arange(10, 110, 10)
 
 # From rows of probabilities, the tokens that each has had, and a strength, to weights.
 Change = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+# From the number of replies so far, to the next few.
+Batches = Callable[[int], tuple[Samples, score_bets.Evidence]]
 
 
 def chain(noise: float = 0.0) -> np.ndarray:
@@ -33,8 +34,8 @@ def chain(noise: float = 0.0) -> np.ndarray:
     return table / table.sum(1, keepdims=True)
 
 
-def biased(signs: np.ndarray) -> Change:
-    tilt = np.bincount(TEN[: len(signs)], signs, SIZE)
+def biased(signs: np.ndarray, tokens: np.ndarray = TEN, size: int = SIZE) -> Change:
+    tilt = np.bincount(tokens[: len(signs)], signs, size)
     return lambda probs, seen, strength: probs * np.exp(strength * tilt)
 
 
@@ -80,35 +81,44 @@ def strength_for(change: Change, length: int) -> tuple[float, float]:
     return strength, distance(strength)
 
 
-def replies_to_alarm(
-    local: np.ndarray,
-    served: np.ndarray,
-    change: Change,
-    strength: float,
-    length: int,
-    seed: int,
-    most: int = score_bets.ENOUGH,
-) -> float:
-    """Rounded up to a batch, or infinite."""
-    audit, model, starts = score_bets.Audit(SIZE), Markov(local[0], local), [PROMPT] * BATCH
+def until_alarm(batch: Batches, size: int, most: int = score_bets.ENOUGH) -> float:
+    """The replies that it takes, rounded up to a batch, or infinity."""
+    audit = score_bets.Audit(size)
     while audit.replies < most:
-        samples, _ = replies(served, change, strength, (BATCH, length), [1, seed, audit.replies])
-        rngs = np.random.default_rng([2, seed, audit.replies]).spawn(BATCH)
-        maker = score_bets.menu_maker(samples, (), rngs)
-        log_local = answers(model, starts, samples, (), maker).log_q
-        evidence = score_bets.evidence(samples, maker, log_local, starts)
+        samples, evidence = batch(audit.replies)
         audit.add(evidence, samples.prompt, samples.tokens, samples.log_p)
         if audit.accusation():
             return audit.replies
     return np.inf
 
 
+def batches(
+    local: np.ndarray, served: np.ndarray, change: Change, strength: float, length: int, seed: int
+) -> Batches:
+    rows, steps = np.indices((BATCH, length)).reshape(2, -1)
+
+    def batch(before: int) -> tuple[Samples, score_bets.Evidence]:
+        samples, _ = replies(served, change, strength, (BATCH, length), [1, seed, before])
+        rngs = np.random.default_rng([2, seed, before]).spawn(BATCH)
+        maker = score_bets.menu_maker(samples, (), rngs)
+        last = np.insert(samples.tokens[:, :-1], 0, PROMPT[-1], 1)
+        maker(rows, steps, torch.from_numpy(local[last.ravel()]).float())
+        log_local = np.log(local[last, samples.tokens])
+        return samples, score_bets.evidence(samples, maker, log_local, [PROMPT] * BATCH)
+
+    return batch
+
+
+def summary(taken: list[float]) -> tuple[str, str, str]:
+    found = f"{np.isfinite(taken).sum()} of {len(taken)}"
+    return found, f"{np.median(taken):.0f}", f"{max(taken):.0f}"
+
+
 def row(name: str, length: int, runs: int) -> tuple[object, ...]:
     change, table = CHANGES[name], chain()
     strength, distance = strength_for(change, length)
-    taken = [replies_to_alarm(table, table, change, strength, length, x) for x in range(runs)]
-    found = f"{np.isfinite(taken).sum()} of {runs}"
-    return name, length, distance, found, f"{np.median(taken):.0f}", f"{max(taken):.0f}"
+    each = (batches(table, table, change, strength, length, seed) for seed in range(runs))
+    return name, length, distance, *summary([until_alarm(batch, SIZE) for batch in each])
 
 
 def main(runs: int = 20) -> None:

@@ -23,7 +23,7 @@ def endpoint_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
         except OnlyText:
             pass
     if said != (plan := _plan(pair, goal)):
-        log.info(f"by its text instead, {plan}")
+        log.info(f"it is measured by its text instead. {plan}")
     estimate = (greedy.greedy_distance if pair.greedy else sampled.lower_bound)(pair, goal, session)
     why = pair.endpoint.receipts.by_text
     return replace(estimate, notices=[*filter(None, [why and why.notice]), *estimate.notices])

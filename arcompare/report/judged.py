@@ -53,8 +53,9 @@ def remarks(result: Answer) -> Iterator[str]:
         source, outputs, _ = words(result)
         yield (
             f"The upper bound rests on the {source}'s scores. {verdict} {tested['replies']:,} "
-            f"{outputs}, which a hidden change that moves the distance by up to about "
-            f"{tested['could_escape']:.2f} could have escaped."
+            f"{outputs}. A hidden truncation, temperature, penalty or bias on a few tokens could "
+            f"have escaped it up to a distance of about {tested['could_escape']:.2f}, and another "
+            "kind of change at any distance."
         )
 
 
@@ -83,25 +84,31 @@ def _agreement(result: Answer) -> Iterator[str]:
 
 
 def _findings(judgement: Judgement, names: Words, sampled: bool) -> Iterator[str]:
-    source, outputs, local = names
-    if suspect := judgement["best_suspect"]:
-        yield f"The suspect {suspect} explains the {outputs} best."
-    elif judgement["guess"]:
-        yield f"Best guess: the {source} {_guess(judgement, names)}."
-    if suspects := judgement["suspects"]:
-        if not suspect:
-            other = "that guess" if judgement["guess"] else f"the {local}"
-            yield f"No suspect was shown to explain the {outputs} better than {other}."
-        form = "+z.2f" if sampled else ".1%"
-        fits = ", ".join(f"{one['name']} {one['fit']:{form}}" for one in suspects)
-        lead = f"Mean log-likelihood of the {outputs} less the {local}'s, in nats"
-        yield f"{lead if sampled else f'Share of the {outputs} that each would write'}: {fits}."
+    if judgement["guess"] and not judgement["best_suspect"]:
+        yield f"Best guess: the {names.source} {_guess(judgement, names)}."
+    if judgement["suspects"]:
+        yield _suspects(judgement, names, sampled)
     if (margin := judgement["margin"]) is not None:
-        cause = "rounding alone can swap" if margin < NEAR_TIE else "rounding seldom swaps"
+        closes = "alone can close" if margin < NEAR_TIE else "seldom closes"
         yield (
-            f"Where they part, the {local}'s two likeliest tokens are a median {margin:.2g} nats "
-            f"apart, which {cause}."
+            f"Where they part, the {names.local}'s two likeliest tokens are a median {margin:.2g} "
+            f"nats apart, a gap that rounding {closes}."
         )
+
+
+def _suspects(judgement: Judgement, names: Words, sampled: bool) -> str:
+    _, outputs, local = names
+    if best := judgement["best_suspect"]:
+        verdict = f"The suspect {best} explains the {outputs} best."
+    else:
+        other = "that guess" if judgement["guess"] else f"the {local}"
+        verdict = f"No suspect was shown to explain the {outputs} better than {other}."
+    if sampled:
+        figure, form = f"Mean gain in log-likelihood over the {local}, in nats", "+z.2f"
+    else:
+        figure, form = f"Share of the {outputs} that each would write", ".1%"
+    fits = ", ".join(f"{one['name']} {one['fit']:{form}}" for one in judgement["suspects"])
+    return f"{verdict} {figure}: {fits}."
 
 
 def _guess(judgement: Judgement, names: Words) -> str:

@@ -43,7 +43,7 @@ def sides(
 
 def by_text(pair: Any, truth: float, **settings: Any) -> Case:
     settings = CHAT | {"estimator": "auto", "max_sequences": 120} | settings
-    return Case(pair, settings, RATIO, truths=lambda *_: [truth], resumed=True, cost=25)
+    return Case(pair, settings, RATIO, truths=lambda *_: [truth], resumed=True, cost=40)
 
 
 def honest(tokens: dict[str, bytes]) -> Case:
@@ -82,8 +82,9 @@ def false_alarm(noise: float) -> Check:
 
     def claims(seed: int) -> list[tuple[float, float, float]]:
         tables = hidden_changes.chain(), hidden_changes.chain(noise)
+        honest = hidden_changes.batches(*tables, lambda p, *_: p, 0, 8, seed)
         with mock.patch.object(score_bets, "FALSE_ALARM", LENIENT):
-            taken = hidden_changes.replies_to_alarm(*tables, lambda p, *_: p, 0, 8, seed, most=200)
+            taken = hidden_changes.until_alarm(honest, hidden_changes.SIZE, most=200)
         return [(float(np.isfinite(taken)),) * 3]
 
     return Check(claims, lambda: [0], LENIENT, cost=25)

@@ -3,13 +3,17 @@
 import numpy as np
 
 from arcompare.estimators.judge.guesses import log_ratios
-from arcompare.estimators.judge.menus import Menus
+from arcompare.estimators.judge.menus import TINY, Menus
 from arcompare.oracles.walk import PAD, Floats, Ints
 
-BIASED = 8  # tokens, beforehand; the commoner a token is, the likelier that it is among them
-TILTS = np.array([sign * 2.0**power for sign in (1, -1) for power in np.arange(-5, 2.5, 0.75)])
-# In nats for each reply: a smaller bias does not matter, and a larger one is soon found anyway.
-FAINT, PLAIN = 0.003, 0.03
+TILTS = np.array([sign * 2.0**power for sign in (1, -1) for power in np.arange(-6.5, 2.5, 0.75)])
+# The prior suits the faintest bias that can be found by the horizon: so many replies, or those so
+# far if they are more. A larger bias is soon found under any prior.
+HORIZON = 1000
+BIASED = 10  # tokens
+NATS, SPREAD = 7, 0.6  # each one's evidence by the horizon, and the spread of its logarithm
+FAINTER, PLAINER = 0.001, 0.02  # the least weight of a tilt on either side of that
+COMMON = 30  # a token that comes less often by the horizon can hardly show such a bias
 
 
 class TokenBias:
@@ -18,7 +22,7 @@ class TokenBias:
     def __init__(self, alphabet_size: int):
         # The last entry is PAD's.
         self.count, self.expected, self.variance = np.zeros((3, alphabet_size + 1))
-        self.replies = 0
+        self.replies, self.all_odds = 0, 1.0
 
     def learn(self, menus: Menus) -> None:
         """From one reply."""
@@ -27,6 +31,7 @@ class TokenBias:
         np.add.at(self.expected, menus.ids, probs)
         np.add.at(self.variance, menus.ids, probs * (1 - probs))
         self.replies += 1
+        self.all_odds = max(self._prior_odds(np.flatnonzero(self.expected[:-1])).sum(), 1)
 
     def log_ratios(self, menus: Menus) -> Floats:
         """One output's, as `guesses.log_ratios` gives them."""
@@ -54,8 +59,19 @@ class TokenBias:
             x[ids, None] for x in (self.count, self.expected, self.variance)
         )
         evidence = TILTS * (count - expected + variance) - variance * np.expm1(TILTS)
-        size = variance / max(self.replies, 1) * (TILTS * np.exp(TILTS) - np.expm1(TILTS))
-        sizes = np.where(size < FAINT, 1e-3, np.where(size < PLAIN, 1, 0.1))
-        share = (count + expected) / max(2 * self.count.sum(), 1)
-        prior = np.clip(BIASED * share, 1e-9, 0.1) * sizes / np.maximum(sizes.sum(1)[:, None], 1)
-        return evidence + np.log(prior)
+        chance = np.clip(BIASED * self._prior_odds(ids) / self.all_odds, 1e-9, 0.1)
+        return evidence + np.log(chance[:, None] * self._prior_of_tilts(variance))
+
+    def _prior_odds(self, ids: Ints) -> Floats:
+        """Up to a factor, that each token is biased. Commoner ones are, but not in proportion."""
+        often = self._by_horizon(self.count[ids] + self.expected[ids]) / (2 * COMMON)
+        return np.minimum(often**2, np.sqrt(often))
+
+    def _prior_of_tilts(self, variance: Floats) -> Floats:
+        nats = self._by_horizon(variance) * (TILTS * np.exp(TILTS) - np.expm1(TILTS))
+        off = np.log(nats.clip(min=TINY) / NATS) / SPREAD
+        weights = np.maximum(np.exp(-(off**2) / 2), np.where(off > 0, PLAINER, FAINTER))
+        return weights / np.maximum(weights.sum(1, keepdims=True), 1)
+
+    def _by_horizon(self, so_far: Floats) -> Floats:
+        return so_far * max(HORIZON / max(self.replies, 1), 1)

@@ -23,8 +23,10 @@ FALSE_ALARM = 1e-4  # over a whole run of any length, for the three kinds of bet
 STAKES = np.array([0.95, 0.5, 0.15])  # shares of the wealth
 REPEAT_TILTS = np.array([0.5, 1, 2, 3])
 JITTER = 0.1  # share of a reply's log-probability, and nats, that may differ between two requests
-# With the local weights served, so many replies find a hidden change of this distance.
-ENOUGH, FOUND, LEAST_FOUND = 1000, 0.15, 0.03
+ENOUGH = 1000  # replies, before which no gate passes
+# What could escape. A bias on ten tokens takes most evidence, and more among more common tokens.
+LEAST_NATS, NATS_PER_LOG = 70, 24  # in all; and for each e-fold of the tokens seen, in thousands
+LEAST_FOUND, LOST_TO_ROUNDING = 0.03, 0.002  # the latter times the root of a reply's length
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,7 +154,17 @@ class Audit:
         )
 
     def could_escape(self) -> float:
-        """About the distance that a hidden change could have moved unseen. It is no bound."""
-        replies = max(self.replies, 1)
-        found = min(max(FOUND * math.sqrt(ENOUGH / replies), LEAST_FOUND), 1)
-        return float(1 - (1 - found) * self.reach.max() / replies)
+        """About the distance that a change which the guesses cover could have moved unseen.
+
+        Such a change gives about π·d² nats a reply. This is a rule of thumb, and no bound.
+        """
+        if not (replies := self.replies):
+            return 1.0
+        tokens, lost = max(self.bias.count.sum(), 1), 1 - self.reach.max() / replies
+        nats = max(LEAST_NATS, NATS_PER_LOG * math.log(tokens / 1000))
+        floor = max(LEAST_FOUND, LOST_TO_ROUNDING * math.sqrt(tokens / replies))
+        found = max(math.sqrt(nats / (math.pi * replies)), floor)
+        # What the bets lose on unknown replies and other weights may hide a change, or outweigh it.
+        hidden = 1 - (1 - found) * (1 - lost)
+        outweighed = (found + math.sqrt(found**2 + 2 * lost / math.pi)) / 2
+        return float(min(max(hidden, outweighed), 1))

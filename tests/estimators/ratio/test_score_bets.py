@@ -86,3 +86,31 @@ def test_fair_bets_raise_no_more_alarms_than_stated(monkeypatch):
             wealth.add(np.log1p(sign * stakes))
         alarms += wealth.won
     assert 0 < alarms <= 40
+
+
+@pytest.mark.parametrize("replies", [1000, 30_000])
+def test_the_faintest_bias_that_the_replies_can_show_is_learned(replies):
+    """Ten of 200 tokens are each 4.2 standard errors off, and the rest not at all."""
+    bias, every = TokenBias(200), np.arange(200)
+    one_of_each = menus.Menus(np.tile(every, (200, 1)), np.full((200, 200), 1 / 200), every, 0)
+    bias.learn(one_of_each)
+    for column in (bias.count, bias.expected, bias.variance):
+        column *= replies - 1
+    bias.replies = replies - 1
+    bias.learn(one_of_each)
+    tilts = 4.2 / np.sqrt(replies) * np.tile([1, -1], 5)
+    bias.count[:10] += replies * tilts
+    found = dict(bias.likeliest(20))
+    assert sorted(found) == list(range(10))
+    assert [found[token] for token in range(10)] == pytest.approx(tilts, rel=0.2)
+
+
+@pytest.mark.parametrize(("length", "least"), [(8, 0.149), (256, 0.2)])
+def test_no_less_is_said_to_escape_than_was_measured_to(length, least):
+    """By benchmarks.hidden_changes at 8 tokens, and benchmarks.hidden_limit at 256."""
+    audit = score_bets.Audit(SIZE)
+    assert audit.could_escape() == 1
+    audit.on_guesses.replies, audit.bias.count[0], audit.reach[0] = 1000, 1000 * length, 1000
+    assert least <= audit.could_escape() < 0.25
+    audit.reach[0] = 0
+    assert audit.could_escape() == 1
