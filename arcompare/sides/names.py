@@ -8,7 +8,7 @@ from arcompare.settings.schema import SAMPLING, Settings, SideSettings
 
 def labels(settings: Settings) -> list[str]:
     """Each side's name, with the settings in which the two differ."""
-    keys = ("revision", "subfolder", "gguf_file", "dtype", *SAMPLING, "system")
+    keys = ("model", "revision", "subfolder", "gguf_file", "dtype", *SAMPLING, "system")
 
     def value(side: SideSettings, key: str) -> Any:
         return settings.of(side, key) if hasattr(settings, key) else getattr(side, key)
