@@ -116,6 +116,8 @@ class Client:
             raise _Transient(f"{type(error).__name__}: {self._scrub(str(error))}") from None
         if not reply.is_success:
             fault = f"HTTP {reply.status_code}: {self._scrub(_complaint(reply))}"
+            if reply.status_code == 401 and not self.key:
+                fault += "; no key was sent, so set api_key_env to the variable that holds it"
             if reply.status_code in (400, 422):
                 raise self._final(route, fault, Refused)
             no_quota = reply.status_code == 429 and "insufficient_quota" in reply.text

@@ -68,7 +68,7 @@ def choose_model(url: str, names: dict[str, list[str]], wanted: str | None) -> s
         return wanted
     found = [own for own, others in names.items() if not wanted or wanted in others]
     if len(found) != 1:
-        raise InputError(f"{url} serves {', '.join(names)}; name one as the side's model")
+        raise InputError(f"{url} serves {', '.join(names)}; name one, as in candidate.model=NAME")
     return found[0]
 
 

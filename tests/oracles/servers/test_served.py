@@ -119,6 +119,21 @@ def test_the_key_reaches_the_server_and_no_file_or_message(cli, folders, server,
     assert "secret" not in seen
 
 
+def test_a_missing_key_is_told_from_a_wrong_one(side, server, monkeypatch):
+    server.key = "right"
+    with pytest.raises(InputError, match=r"HTTP 401.*no key was sent, so set api_key_env"):
+        run(side)
+    monkeypatch.setenv("KEY", "wrong")
+    with pytest.raises(InputError, match="HTTP 401") as error:
+        run(side | {"api_key_env": "KEY"})
+    assert "no key was sent" not in str(error.value)
+
+
+def test_a_model_that_is_not_served_gets_the_setting_to_change(side):
+    with pytest.raises(InputError, match=r"serves .+; name one, as in candidate\.model="):
+        run(side | {"model": "another"})
+
+
 def test_the_other_kind_of_server_is_named(side, server):
     (server.owner,) = DIALECTS.keys() - {side["kind"]}
     with pytest.raises(InputError, match=f"kind to {server.owner}"):
