@@ -219,6 +219,8 @@ def _parser() -> argparse.ArgumentParser:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments"):
+            message += "; settings take no dashes, as in reference.path=FOLDER length=8"
         raise InputError(f"{message}; see arcompare --help")
 
 

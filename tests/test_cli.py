@@ -56,6 +56,7 @@ def test_a_users_config_yaml_is_not_shadowed_and_keeps_the_groups(cli, tmp_path,
         (["missing.yaml"], "cannot read"),
         (["prompt=Hello", "world"], "quotes"),
         (["--nope"], "--help"),
+        (["--reference", "base"], "no dashes, as in reference.path=FOLDER"),
     ],
 )
 def test_bad_input_gets_one_line_before_any_weights_load(cli, monkeypatch, arguments, message):
