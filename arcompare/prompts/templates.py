@@ -54,7 +54,10 @@ class Encoder:
         self.template = templates[self.side] if self.uses_template else None
         if self.uses_template and not self.template:
             whose = "neither side has a" if not any(templates) else f"the {SIDES[self.side]} has no"
-            raise InputError(f"{whose} chat template, which chat, system and messages need")
+            raise InputError(
+                f"{whose} chat template, which chat, system and messages need; "
+                "for a base model, give plain text and leave those out"
+            )
         self.tokenizer, self.start = tokenizers[self.side], start
         self.now, self.prompts = now, prompts
         self.renderer = Template(self.tokenizer, now)

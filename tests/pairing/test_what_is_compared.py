@@ -56,7 +56,7 @@ def test_the_result_says_whose_template_was_used():
         sides = tiny.side(A, first), tiny.side(B, own)
         result = compare(*sides, prompt="a", chat=True, length=1, **settings)
         assert (result.template, result.prompts[0]["ids"]) == (whose, [expected] * 2)
-    with pytest.raises(InputError, match="neither side has a chat template"):
+    with pytest.raises(InputError, match=r"neither side has a chat template.*give plain text"):
         run(none, prompt="a", chat=True)
 
 
