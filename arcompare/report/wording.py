@@ -10,6 +10,7 @@ from arcompare.results.gates import distance_gate, shift_gate
 from arcompare.results.parts import BehaviourFigure, HalfLife, PromptFigure, TokenChange
 
 SATURATED = 0.9
+POINTS = "percentage points"
 NO_GUARANTEE = "± is one standard error by sequence, and carries no guarantee"
 HALF_LIFE = "By that length the distance is ½: the models can at best agree half the time."
 CHANGES_CAVEAT = "From exact next-token distributions along the samples; no guarantee."
@@ -93,11 +94,14 @@ def meaning(result: Answer) -> str:
         return "The distance is near 1: one output almost always shows which model made it."
     one_prompt = result.prompt_count == 1 and not result.score_figures
     over = "Over" if one_prompt else "On a prompt picked at random and over"
-    most = interval(0, 100 * result.high, 1).split()[-1]
-    claim = f"{over} {span(result)}, no behaviour's probability differs by more than {most}"
-    least = interval(100 * result.low, 100, 1).split()[0]
+    over += f" {span(result)}"
+    least, most = interval(100 * result.low, 100 * result.high, 1).split(" to ")
+    if float(most) >= 100:  # which bounds nothing
+        if not float(least):
+            return "The interval is too wide to say anything yet."
+        return f"{over}, some behaviour's probability differs by at least {least} {POINTS}."
     some = f", and some behaviour's differs by at least {least}" if float(least) else ""
-    return f"{claim} percentage points{some}."
+    return f"{over}, no behaviour's probability differs by more than {most} {POINTS}{some}."
 
 
 def span(result: Answer) -> str:

@@ -109,6 +109,19 @@ def test_the_page_marks_a_gate_by_its_verdict(result, low, high, verdict):
     assert f'class="remark {verdict}">Gate max_tv=0.3: {verdict}' in html
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "ending"),
+    [
+        (0.2, 0.4, "than 40.0 percentage points, and some behaviour's differs by at least 20.0."),
+        (0, 0.4, "no behaviour's probability differs by more than 40.0 percentage points."),
+        (0.2, 1, ", some behaviour's probability differs by at least 20.0 percentage points."),
+        (0, 1, "too wide to say anything yet."),
+    ],
+)
+def test_a_bound_that_says_nothing_is_not_spelled_out(result, low, high, ending):
+    assert wording.meaning(replace(result, tv=0.3, low=low, high=high)).endswith(ending)
+
+
 def test_a_context_that_is_cut_says_so():
     assert [wording.ending(text, 4) for text in ("abcd", "abcde")] == ["abcd", "…cde"]
 
