@@ -7,11 +7,16 @@ from arcompare.oracles.roles import SIDES
 from arcompare.report.figures import Rows
 from arcompare.report.terminal import WIDTH, columns, printable
 from arcompare.results.parts import SideDifference, SideFigure
+from arcompare.settings.schema import ENDPOINT
 from arcompare.system.files import in_units
 
 SHOWN_FILES, SHOWN_IDS, SHOWN_CHARACTERS = 4, 96, 600
 NEUTRAL = {"top_k": 0, "top_p": 1, "min_p": 0}
 NONE_DIFFER = "Their tokenizers, prompts and settings show no difference."
+UNSEEN = (
+    "An endpoint renders the prompt and draws by itself. Its prompt, ids, stop and policy are what "
+    "is expected of it, and were not seen."
+)
 
 
 def facts(side: SideFigure) -> dict[str, str]:
@@ -44,6 +49,12 @@ def difference_rows(differences: Sequence[SideDifference]) -> Rows:
     return [("what differs", *SIDES, "measured"), *rows]
 
 
+def remark(sides: Sequence[SideFigure], differences: Sequence[SideDifference]) -> str:
+    if any(side["name"].startswith(f"{ENDPOINT} at ") for side in sides):
+        return UNSEEN
+    return "" if differences else NONE_DIFFER
+
+
 def as_text(sides: Sequence[SideFigure], differences: Sequence[SideDifference]) -> str:
     blocks = []
     for role, side in zip(SIDES, sides, strict=True):
@@ -51,8 +62,12 @@ def as_text(sides: Sequence[SideFigure], differences: Sequence[SideDifference]) 
         for heading, fact in facts(side).items():
             lines += textwrap.TextWrapper(WIDTH, f"  {heading:<14}", " " * 16).wrap(printable(fact))
         blocks.append("\n".join(lines))
-    table = columns([list(map(printable, row)) for row in difference_rows(differences)])
-    return "\n\n".join([*blocks, "\n".join(table) if differences else NONE_DIFFER])
+    if differences:
+        table = columns([list(map(printable, row)) for row in difference_rows(differences)])
+        blocks.append("\n".join(table))
+    if last := remark(sides, differences):
+        blocks.append(textwrap.fill(last, WIDTH))
+    return "\n\n".join(blocks)
 
 
 def _policy(side: SideFigure) -> str:

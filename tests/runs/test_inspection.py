@@ -1,9 +1,11 @@
 import pytest
 from transformers import GenerationConfig
 
-from arcompare import Result, compare
+from arcompare import Result, compare, record
 from arcompare.checkpoints import model_cache
-from arcompare.report.sides import as_text
+from arcompare.report.html import page
+from arcompare.report.sides import NONE_DIFFER, UNSEEN, as_text
+from benchmarks import toy_chat
 from tests import tiny
 
 
@@ -59,3 +61,21 @@ def test_nets_have_little_to_show_and_bad_input_is_refused(cli):
     (reference, _, table), _ = shown(cli, "--config-name", "made")
     assert (reference[0], len(table)) == ("reference: bundled:made-a", 1)
     assert cli("inspect", "length=100000")[0] == 2
+
+
+def test_what_an_endpoint_does_unseen_is_not_said_to_be_the_same():
+    chain = toy_chat.chains()[0]
+    with toy_chat.Chat(chain) as chat:
+        served = {"kind": "openai", "url": chat.url}
+        result = compare(
+            toy_chat.local(chain), served, prompt="a", chat=True, length=2, max_sequences=4
+        )
+    for text in (page(result), " ".join(as_text(result.sides, result.differences).split())):
+        assert UNSEEN in text
+        assert NONE_DIFFER not in text
+
+
+def test_a_recording_is_not_taken_for_an_endpoint(cli, folders):
+    record(folders[0], output="recorded", length=2, sequences=4)
+    blocks, _ = shown(cli, "reference.path=recorded", f"candidate.path={folders[1]}")
+    assert blocks[-1] == [NONE_DIFFER]
