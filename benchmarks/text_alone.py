@@ -8,7 +8,6 @@ servings share them, and the judge is fed here and not by `compare`. MMD gets th
 """
 
 import argparse
-import copy
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,11 +29,11 @@ from arcompare.estimators.protocols import Goal
 from arcompare.oracles.one_sided import Receipts
 from arcompare.pairing.loading import load
 from arcompare.settings.checking import make_settings
-from benchmarks import served
+from benchmarks import gpt2, served
 from benchmarks.common import print_table
 
 LENGTH, DELTA, REPLIES, IN_A_ROW = 32, 0.05, 50, 6
-BATCH, PERMUTATIONS, BLOCK = 10, 200, 32
+BATCH, PERMUTATIONS = 10, 200
 
 
 class Serving(NamedTuple):
@@ -60,16 +59,6 @@ class Run:
     distances: list[float]  # their mean is unbiased for the distance between the tokens
     trials: list[Trials] = field(default_factory=list)
     mmd_found: bool = False
-
-
-def four_bits(model: Any) -> Any:
-    """Each block of a layer's weights is rounded to 15 levels."""
-    model = copy.deepcopy(model)
-    for weight in (x.data for x in model.transformer.h.parameters() if x.ndim == 2):
-        blocks = weight.view(-1, BLOCK, weight.shape[1])
-        step = blocks.abs().amax(1, keepdim=True) / 7
-        blocks.copy_((blocks / step).round() * step)
-    return model
 
 
 @torch.no_grad()
@@ -191,7 +180,7 @@ def row(name: str, runs: Sequence[Run]) -> list[object]:
 
 def networks() -> list[Any]:
     local = served.network()
-    return [local, four_bits(local), served.network("openai-community/gpt2")]
+    return [local, gpt2.in_4_bits(local), served.network(gpt2.TEACHER)]
 
 
 def main(peer: Path, runs: int) -> None:
