@@ -222,7 +222,7 @@ def source(pair: Pair) -> OneSided:
 def _plan(goal: Goal, available: int | None) -> str:
     few, many = (times * fewest_draws(goal) for times in USUAL_COST)
     plan = f"ratio: about {few:,} to {many:,} sequences for ±{goal.epsilon:g}"
-    return f"{plan}, of the {available:,} that are recorded" if available else plan
+    return f"{plan}; {available:,} are recorded" if available else plan
 
 
 def _unknown(count: int, total: int) -> str:
