@@ -41,6 +41,7 @@ def _figure(pairing: Pairing, side: Side, model: Oracle | None) -> SideFigure:
         stop=list(fed.stop),
         stop_tokens=list(fed.stop.values()),
         policy=policy,
+        seen=not side.gives_text,
     )
 
 

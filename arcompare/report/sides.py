@@ -7,15 +7,14 @@ from arcompare.oracles.roles import SIDES
 from arcompare.report.figures import Rows
 from arcompare.report.terminal import WIDTH, columns, printable
 from arcompare.results.parts import SideDifference, SideFigure
-from arcompare.settings.schema import ENDPOINT
 from arcompare.system.files import in_units
 
 SHOWN_FILES, SHOWN_IDS, SHOWN_CHARACTERS = 4, 96, 600
 NEUTRAL = {"top_k": 0, "top_p": 1, "min_p": 0}
 NONE_DIFFER = "Their tokenizers, prompts and settings show no difference."
 UNSEEN = (
-    "An endpoint renders the prompt and draws by itself. Its prompt, ids, stop and policy are what "
-    "is expected of it, and were not seen."
+    "An endpoint, or the engine that wrote a file, renders the prompt and draws by itself. Its "
+    "prompt, ids, stop and policy are what is expected of it, and were not seen."
 )
 
 
@@ -50,7 +49,7 @@ def difference_rows(differences: Sequence[SideDifference]) -> Rows:
 
 
 def remark(sides: Sequence[SideFigure], differences: Sequence[SideDifference]) -> str:
-    if any(side["name"].startswith(f"{ENDPOINT} at ") for side in sides):
+    if not all(side["seen"] for side in sides):
         return UNSEEN
     return "" if differences else NONE_DIFFER
 

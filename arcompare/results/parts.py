@@ -140,6 +140,7 @@ class SideFigure(TypedDict):
     stop: list[int]
     stop_tokens: list[str]
     policy: dict[str, Any]
+    seen: bool  # if not, the prompt, stop and policy are what is expected of it
 
 
 class SideDifference(TypedDict):
