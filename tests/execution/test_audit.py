@@ -72,6 +72,7 @@ def test_sound_draws_of_format_1_give_their_own_answer_again(name, cli, monkeypa
     assert not any("biased" in notice for notice in replayed.notices)
 
 
+@pytest.mark.real
 def test_biased_draws_of_format_1_are_set_aside_whole_and_the_run_goes_on(tmp_path):
     folder = shutil.copytree(STORED / "rounded-rows", tmp_path / "out")
     pair = DecoderCoin(0.25 / 512), DecoderCoin(0.25 / 512, 9e-5)

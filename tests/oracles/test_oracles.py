@@ -133,6 +133,7 @@ def test_a_damaged_or_newer_made_checkpoint_is_refused(tmp_path):
 
 @pytest.mark.parametrize("order", [None, [5, 3, 1, 0, 2, 4]])
 @pytest.mark.parametrize("estimator", ["exact", "ratio", "distestimate", "sandwich", "histogram"])
+@pytest.mark.real
 def test_made_nets_compare_in_any_order(estimator, order):
     a, b = tiny.made(0, [1, 0, 2, 3, 5, 4] if order else None), tiny.made(1, order)
     expected = truth.distance(truth.net_sequences(a), truth.net_sequences(b))

@@ -152,6 +152,7 @@ def test_a_model_that_attends_only_under_autocast_is_measured(tmp_path, monkeypa
     assert net.config._attn_implementation == "flash_attention_2"
 
 
+@pytest.mark.real
 def test_no_weights_are_packed_into_a_second_copy(tmp_path, monkeypatch):
     packed = []
     monkeypatch.setattr(onednn, "SMALLEST", 1)

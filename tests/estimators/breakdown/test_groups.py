@@ -97,6 +97,7 @@ def test_a_recording_gives_groups_as_far_as_its_samples_go(tmp_path):
     assert result.sequences <= 200
 
 
+@pytest.mark.real
 def test_an_endpoint_gives_groups():
     prompts = [{"prompt": x, "kind": x} for x in "ab"]
     with toy_chat.Chat(test_chat.THEIRS) as chat:

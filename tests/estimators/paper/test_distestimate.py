@@ -57,6 +57,7 @@ def test_the_cap_ends_a_search_for_a_token_that_never_comes():
 
 
 @pytest.mark.parametrize("case", truth.CHAINS)
+@pytest.mark.real
 def test_the_estimate_meets_its_guarantee(case):
     pair = tiny.chains(truth.CHAINS[case])
     exact = compare(*pair, length=4, estimator="exact").tv

@@ -103,6 +103,7 @@ def test_a_new_deal_has_the_law_of_fresh_sets():
         assert share == pytest.approx(chance_a * chance_b, abs=truth.hoeffding(count))
 
 
+@pytest.mark.real
 def test_real_draws_have_the_enumerated_expectations():
     chains, draws = truth.CHAINS["far"], 6000
     batch = draws_of(chains, 2, 2, draws)
@@ -112,6 +113,7 @@ def test_real_draws_have_the_enumerated_expectations():
 
 
 @pytest.mark.parametrize("case", truth.CHAINS)
+@pytest.mark.real
 def test_coverage_over_many_seeds(case):
     pair, runs = tiny.samplers(truth.CHAINS[case]), 30
     expected = truth.chain_distance(*truth.CHAINS[case], 4)
@@ -141,6 +143,7 @@ def test_queries_counts_every_draw_and_stays_within_budget(budget, tmp_path):
     assert truth.covers(result, truth.chain_distance(*truth.THREE, 6))
 
 
+@pytest.mark.real
 def test_a_side_that_scores_is_not_asked_for_counts():
     made = []
     reference, candidate = tiny.chains(truth.THREE)
@@ -149,6 +152,7 @@ def test_a_side_that_scores_is_not_asked_for_counts():
     assert 0 < result.queries - sum(made) <= 6 * result.sequences
 
 
+@pytest.mark.real
 def test_certain_positions_get_fewer_draws_and_rare_tokens_still_count():
     def cost(stay):
         chain = [0.5, 0.5], [[stay, 1 - stay], [1 - stay, stay]]

@@ -153,6 +153,7 @@ def test_nan_is_an_error_that_names_the_model():
         compare(tiny.model("llama", 0), broken, length=3)
 
 
+@pytest.mark.real
 def test_the_batch_fits_the_memory_budget():
     model, rows = tiny.model("llama", 0), []
     row_bytes = 2 * CausalLM(model, "llama").row_bytes(1 + 20)

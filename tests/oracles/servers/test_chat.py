@@ -221,6 +221,7 @@ def test_settings_that_cannot_work_buy_nothing(chat, settings, cause):
     assert not chat.requests
 
 
+@pytest.mark.real
 def test_no_reply_is_bought_twice_when_a_batch_is_cut_short(chat, tmp_path):
     answered = []
 

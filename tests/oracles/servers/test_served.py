@@ -19,6 +19,7 @@ def test_a_server_keeps_the_contract(side):
 
 
 @pytest.mark.parametrize("stop", ["auto", "none"])
+@pytest.mark.real
 def test_a_server_that_scores_is_measured_by_ratio(side, server, stop):
     result = run(side, stop=stop, length=3, epsilon=0.1, **SURE)
     assert result.estimator == "ratio"
@@ -34,6 +35,7 @@ def test_a_server_can_be_the_reference_or_both_sides(side, folders):
         compare(side, side)
 
 
+@pytest.mark.real
 def test_a_policy_that_scores_do_not_describe_is_sampled(side, server):
     result = run(side | {"temperature": 2}, epsilon=0.3, **SURE)
     hot = truth.lm_sequences(SERVED, [0, 3], 2, (1,), [TemperatureLogitsWarper(2.0)])
@@ -72,6 +74,7 @@ def test_passing_faults_are_retried_and_change_nothing(side, server, waits, faul
 
 
 @pytest.mark.parametrize("fault", [503, "quota", 400])
+@pytest.mark.real
 def test_a_lasting_fault_ends_the_run_with_the_interval_so_far(cli, folders, server, waits, fault):
     command = [f"reference.path={folders[0]}", "candidate=vllm", f"candidate.url={server.url}/v1"]
     command += ["length=2", "epsilon=0.05", "delta=1e-6", "candidate.concurrency=1"]
