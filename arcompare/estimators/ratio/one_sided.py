@@ -23,7 +23,7 @@ from arcompare.estimators.protocols import Estimate, Goal, Session, Task
 from arcompare.estimators.ratio import control
 from arcompare.estimators.ratio.stepwise import MOVED_TOKENS, noting_stride
 from arcompare.estimators.tallies import Distance, fewest_draws
-from arcompare.oracles.listing import Observer, answers, lumped, lumped_figures
+from arcompare.oracles.listing import NEGLIGIBLE, Observer, answers, lumped, lumped_figures
 from arcompare.oracles.one_sided import STOPPED, OneSided, Samples
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.roles import REFERENCE
@@ -135,6 +135,9 @@ def _luck(samples: Samples, log_q: Floats, top_q: Floats) -> Floats:
         before = np.exp(log_ratio[rows, None].clip(max=math.log(LARGEST_RATIO) * 2))
         ratios = np.minimum(before * q / np.maximum(p, 1e-30), LARGEST_RATIO)
         g = smoothed(ratios[..., None], a)
+        # Where the rest may be only rounding, so is its ratio. It then gets the mean, and no luck.
+        faint = p[:, -1] < NEGLIGIBLE
+        g[faint, -1] = (p[faint, :-1, None] * g[faint, :-1]).sum(1) / (1 - p[faint, -1:])
         g -= (p[..., None] * g).sum(1, keepdims=True)
 
         listed = (samples.top[rows, t] == samples.tokens[rows, t, None]) & (p[:, :-1] > 0)
