@@ -10,6 +10,7 @@ import torch
 
 from arcompare.errors import RunError, first_line, out_of_memory
 from arcompare.estimators.protocols import D, Task
+from arcompare.oracles.memory import recycling
 from arcompare.oracles.one_sided import Recorded
 from arcompare.oracles.pair import Pair
 from arcompare.system.memory import return_freed_memory, spare_on_gpu, spare_on_host
@@ -31,7 +32,8 @@ class Stage(Generic[D]):
     def run(self, pair: Pair, numbers: range) -> D:
         key = zlib.crc32(self.task.stage.encode())
         seeds = (np.random.SeedSequence(self.seed, spawn_key=(key, i)) for i in numbers)
-        return self.task.make(pair, numbers, [np.random.default_rng(seed) for seed in seeds])
+        with recycling():
+            return self.task.make(pair, numbers, [np.random.default_rng(seed) for seed in seeds])
 
 
 class Runner(Protocol):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from arcompare.errors import InputError
-from arcompare.oracles.memory import empty, send
+from arcompare.oracles.memory import new_table, send
 from arcompare.oracles.roles import SIDES
 
 Ids = tuple[int, ...]
@@ -106,7 +106,7 @@ class Walk:
 
 def normalised(log_probs: Tensor) -> tuple[Tensor, Tensor]:
     """Probabilities that sum to 1, and the log of the sum that they had, or NaN for 0 and ∞."""
-    probs = torch.exp(log_probs, out=empty(log_probs))
+    probs = torch.exp(log_probs, out=new_table(log_probs, log_probs.shape))
     totals = probs.sum(-1)
     log_totals = totals.double().log().nan_to_num(math.nan, math.nan, math.nan)
     return probs.div_(totals[:, None]), log_totals

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from arcompare.oracles.lm import activations
 from arcompare.oracles.lm.patches import is_foreign
+from arcompare.oracles.memory import new_table
 from arcompare.system.memory import spare_on_host
 
 PackedWeights = MutableMapping[Hashable, Tensor]
@@ -21,6 +22,7 @@ PackedWeights = MutableMapping[Hashable, Tensor]
 
 SMALLEST = 2**16  # weights; smaller products gain nothing
 PACK_ROWS = 128  # the batch size that oneDNN lays the weights out for
+WIDEST, PIECE = 2**15, 2**11  # outputs: of one product, and of each piece of a wider one
 NOT_PRODUCTS = (nn.Embedding, nn.Conv1d, nn.ConvTranspose1d)
 
 
@@ -84,11 +86,20 @@ class Products(TorchFunctionMode):
         """`weight` is [outputs, inputs]."""
         if self.shared is None:
             return linear(weight, bias, x)
+        if len(weight) > WIDEST:
+            return self._in_pieces(x, weight, bias)
         place = weight.data_ptr(), weight.shape, weight.stride()
         if (packed := self.shared.get(place)) is None:
             packed = self.shared[place] = pack(weight)
         self.packed[place] = packed  # `shared` may not keep it alive
         return linear(packed, bias, x)
+
+    def _in_pieces(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """oneDNN would take fresh pages for a whole vocabulary's logits at every step."""
+        product = new_table(x, (*x.shape[:-1], len(weight)))
+        for some in (slice(first, first + PIECE) for first in range(0, len(weight), PIECE)):
+            product[..., some] = self._times(x, weight[some], None if bias is None else bias[some])
+        return product
 
 
 _NAMES: dict[Any, str] = {

@@ -16,7 +16,7 @@ from transformers.cache_utils import DynamicCache, DynamicLayer
 from arcompare.oracles.lm.forks import NO_SLOTS, copy_slots, reseat
 from arcompare.oracles.lm.placement import Upload
 from arcompare.oracles.lm.prefill import Prefill
-from arcompare.oracles.memory import empty
+from arcompare.oracles.memory import empty, new_table
 from arcompare.oracles.walk import Ids, Ints
 
 
@@ -67,7 +67,7 @@ class Slots:
             extra["attention_mask"] = (columns >= padding).long()
         by_slot, _ = self.network(ids, cache, **extra)
         slots = upload.on(by_slot.device)[-1]
-        self.last = torch.index_select(by_slot, 0, slots, out=empty(by_slot))
+        self.last = torch.index_select(by_slot, 0, slots, out=new_table(by_slot, by_slot.shape))
         self.filled += 1
 
 

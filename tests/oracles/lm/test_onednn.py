@@ -2,6 +2,7 @@ import pytest
 import torch
 from transformers.activations import ACT2FN
 
+from arcompare.oracles import memory
 from arcompare.oracles.lm import activations, onednn
 from arcompare.oracles.lm.causal import CausalLM
 from benchmarks.families import PROMPTS
@@ -22,6 +23,22 @@ def test_turned_matrices_and_experts_are_packed_too(monkeypatch, family):
     assert fast_share(oracle) == 1
     oracle.network.products = onednn.Products()
     assert fast_share(oracle) == 0
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
+@pytest.mark.parametrize("family", ["gpt2", "phi"])  # a tied head, and one with a bias
+def test_a_wide_product_in_pieces_gives_the_same_scores(monkeypatch, family):
+    for name, value in (("SMALLEST", 1), ("WIDEST", 7), ("PIECE", 5)):
+        monkeypatch.setattr(onednn, name, value)
+    monkeypatch.setattr(memory, "RECYCLED_FROM", 1)
+    model, _ = shrunk_pair(family, PROMPTS[-1])
+    for bias in (x for name, x in model.named_parameters() if name.endswith("bias")):
+        bias.data.normal_(std=0.1, generator=torch.Generator().manual_seed(0))
+    oracle = CausalLM(model, family)
+    with memory.recycling():
+        assert fast_share(oracle) == 1
+        assert_scores_match(oracle, model, [(0, 3, 4), (5,)])
+    assert max(x.shape[0] for x in oracle.network.products.packed.values()) <= 7
 
 
 @pytest.mark.parametrize("name", ["gelu_new", "gelu_pytorch_tanh"])
