@@ -23,6 +23,7 @@ class Distance(Tally[Bracket]):
         self.tv, self.low, self.high, self.converged = 0.5, 0.0, 1.0, False
         self.gives_up = False  # once the interval is within ±ε of a gap too wide to close
         self.first_batch = fewest_draws(goal)
+        self.spare_draws = 0  # added to each later batch, where one more batch would cost more
         self.history: list[tuple[int, float, float, float]] = []
 
     def take(self, draws: Bracket) -> int:
@@ -42,7 +43,7 @@ class Distance(Tally[Bracket]):
     def wanted(self) -> float:
         done, wanted = len(self.history), float(self.first_batch)
         if self.interval and done:
-            wanted = next_batch(self.interval.remaining(), done)
+            wanted = next_batch(self.interval.remaining(), done) + self.spare_draws
         # A gate may be decided long before ±ε, so its batches start small and double.
         return wanted if self.goal.max_tv is None else min(wanted, max(FIRST_GATED_BATCH, done))
 

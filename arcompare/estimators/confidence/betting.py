@@ -17,6 +17,7 @@ PRIOR_DRAWS = 8  # the variance starts as if this many draws had shown a varianc
 OVERDUE = 2  # times the draws that a variance calls for; from there on, stakes are wary
 CHUNK = 64  # draws at a time, so that the range of means in play can shrink between
 TIE = 1e-5  # of ε, in growth: the earlier of two columns this close wins, whatever the rounding
+LEFT, LEFT_AT_REMOTE_END = 0.1, 0.01  # of the wealth, after the worst value
 FRACTIONS = np.array([0.1, 0.5, 0.95])  # of the wealth, staked by the bets that have no scale
 
 
@@ -69,8 +70,12 @@ class ConfidenceSequence:
         most: Sequence[float] = (1,),
         resolution: int = 64,
         scale_free: bool = False,
+        remote_ends: bool = False,
     ):
-        """With `scale_free`, the lower bound also follows a mean that is far smaller than ε."""
+        """With `scale_free`, the lower bound also follows a mean that is far smaller than ε.
+
+        With `remote_ends`, values past 0 or 1 are taken to be very rare, and stakes are bolder.
+        """
         self.grid = np.arange(math.ceil(resolution / epsilon) + 1) / resolution * epsilon
         self.grid[-1] = 1
         target = math.log(2 / delta)
@@ -78,6 +83,8 @@ class ConfidenceSequence:
         if scale_free:
             self.rising.small = _ScaleFree(self.grid[: resolution + 1])
         self.falling = _Bettor(1 - self.grid[::-1], 1 - np.array(most, float), epsilon, target)
+        if remote_ends:
+            self.rising.left_at_worst = self.falling.left_at_worst = LEFT_AT_REMOTE_END
 
     def update(
         self,
@@ -136,6 +143,7 @@ class _Bettor:
         self.bottom = 0  # every m before this one is rejected
         self.moments = Moments()
         self.small: _ScaleFree | None = None
+        self.left_at_worst = LEFT
         self.mean, self.stake, self.variance = 1.0, 1.0, 0.0  # of the next draw's column
 
     def update(self, values: Floats, under: Floats | float, leads: Floats | None) -> Ints:
@@ -215,12 +223,14 @@ class _Bettor:
         return bottoms
 
     def _kelly(self, lead: Floats | float, variance: Floats, m: Floats, least: Floats) -> Floats:
-        """Kelly's bet, capped so that the worst value leaves a tenth of the wealth.
+        """Kelly's bet, capped so that a value of 0, and the least one, leave some of the wealth.
 
         Within about ε of 1 only a run of perfect draws can win, so there the cap is bolder.
         """
-        left = np.clip(1 - self.epsilon / np.maximum(1 - m, self.epsilon), 1e-3, 0.1)
-        return np.minimum(lead / (variance + lead**2), (1 - left) / np.maximum(m - least, 1e-9))
+        left = np.clip(1 - self.epsilon / np.maximum(1 - m, self.epsilon), 1e-3, LEFT)
+        at_zero = (1 - left) / np.maximum(m - np.maximum(least, 0), 1e-9)
+        at_worst = (1 - np.minimum(left, self.left_at_worst)) / np.maximum(m - least, 1e-9)
+        return np.minimum(lead / (variance + lead**2), np.minimum(at_zero, at_worst))
 
 
 class _ScaleFree:

@@ -21,6 +21,7 @@ class Ranges(NamedTuple):
     least: Sequence[float] = (0.0,)
     most: Sequence[float] = (1.0,)
     gap_share: float = 0.5  # as an `Interval` takes it
+    remote_ends: bool = False  # as a `ConfidenceSequence` takes it
 
 
 class Course(NamedTuple):
@@ -61,7 +62,9 @@ class Interval:
         """With the levers for small distances and for uneven prompts."""
         twins = 2 if 1 < prompts <= MOST_PROMPTS else 1
         least, most = ([*ends] * twins for ends in (ranges.least, ranges.most))
-        bounds = ConfidenceSequence(epsilon, delta, least, most, resolution, scale_free=True)
+        bounds = ConfidenceSequence(
+            epsilon, delta, least, most, resolution, scale_free=True, remote_ends=ranges.remote_ends
+        )
         interval = cls(bounds, epsilon, gap_share=ranges.gap_share)
         if twins == 2:
             interval.offsets = (

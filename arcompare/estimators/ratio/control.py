@@ -20,7 +20,9 @@ GUESSES = np.array([0.1, 0.3, 0.6, 0.9, 0.96])  # at the distance over the whole
 ALLOWANCES = np.array([0.125, 0.25, 0.5, 1.0])  # by how much an upper value may exceed 1
 
 # Column 0 is the plain Z.
-RANGES = Ranges([0.0] * (1 + len(GUESSES)), [1.0, *(1 + ALLOWANCES.repeat(len(GUESSES)))])
+RANGES = Ranges(
+    [0.0] * (1 + len(GUESSES)), [1.0, *(1 + ALLOWANCES.repeat(len(GUESSES)))], remote_ends=True
+)
 
 
 def schedule(length: int) -> Floats:

@@ -28,6 +28,7 @@ from arcompare.oracles.walk import PAD, Flags, Floats
 
 RETIRE_WITHIN = 1 / 8  # of ε: a draw whose Z is this close to 1 is not continued
 FIRST_COMPLETE, THEN_EVERY = 64, 4  # the draws that are never retired
+ROWS_A_PASS = 25  # what a pass costs on a CPU, however few rows it has
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,7 @@ def ratio(pair: Pair, goal: Goal, session: Session) -> Estimate:
     distance = Distance(goal, budget := Budget(goal), interval)
     if pair.lockstep:  # each batch reads all the weights at every step, and few runs need less
         distance.first_batch *= 2
+        distance.spare_draws = ROWS_A_PASS // 2
     retire_at = None if goal.on_outputs else 1 - RETIRE_WITHIN * goal.epsilon
     draws = fold(task(pair, retire_at), [distance], budget, session)
     estimate = distance.estimate()

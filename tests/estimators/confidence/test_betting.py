@@ -54,6 +54,29 @@ def test_the_scale_free_bets_keep_the_lower_bound_true(mean):
     assert np.median(lows) > mean / 2
 
 
+def with_remote_ends(values, delta, remote_ends=True):
+    sequence = ConfidenceSequence(0.02, delta, [-0.125], [1.125], remote_ends=remote_ends)
+    return sequence.update(values[:, None], values[:, None])
+
+
+@pytest.mark.parametrize(("usual", "end"), [(0.1, 1.125), (0.9, -0.125)])
+def test_bolder_stakes_hold_even_if_the_remote_end_is_reached(usual, end):
+    rng, runs, share = np.random.default_rng(0), 200, 0.02
+    mean = usual + share * (end - usual)
+    streams = np.where(rng.random((runs, 300)) < share, end, usual)
+    paths = (with_remote_ends(values, 0.1) for values in streams)
+    misses = sum((low > mean).any() or (high < mean).any() for low, high in paths)
+    assert misses <= truth.most_misses(runs, 0.1)
+
+
+def test_bolder_stakes_come_near_the_fewest_draws_that_the_range_allows():
+    """Values of 0.1 with a share 0.02/1.025 of 1.125 have the mean 0.12."""
+    fewest = math.log(0.025) / math.log(1 - 0.02 / 1.025)
+    highs = (with_remote_ends(np.full(300, 0.1), 0.05, bold)[1] for bold in (True, False))
+    bold, wary = (1 + (high <= 0.12 + 1e-9).argmax() for high in highs)
+    assert fewest <= bold <= 1.03 * fewest < wary
+
+
 def test_bounds_do_not_depend_on_how_draws_are_batched():
     values = np.random.default_rng(0).beta(0.5, 1, (500, 1))
     sequence = ConfidenceSequence(0.02, 0.05)
