@@ -43,7 +43,8 @@ def normal_count(values: list[float]) -> tuple[float, float]:
 
 
 def measure(pair: Models, peer: Any, release: Path, seeds: int, batches: int) -> dict[str, object]:
-    tokenizer = AutoTokenizer.from_pretrained(pair[0])
+    models = [AutoModelForCausalLM.from_pretrained(name) for name in pair]
+    tokenizer, _ = (AutoTokenizer.from_pretrained(name) for name in pair)  # for the jobs too
     chat = bool(tokenizer.chat_template)
     prompt = PROMPT if chat else gpt2.PROMPT
     asked = {"prompt": prompt, "chat": chat, "length": LENGTH, "epsilon": EPSILON}
@@ -52,7 +53,6 @@ def measure(pair: Models, peer: Any, release: Path, seeds: int, batches: int) ->
     ours, released = zip(*by_seed, strict=True)
     seconds, released_seconds = (fmean(x.seconds for x in costs) for costs in (ours, released))
 
-    models = [AutoModelForCausalLM.from_pretrained(name) for name in pair]
     bare = sum(map(bare_seconds_a_token, models))
     text = chat_texts(tokenizer, [prompt])[0] if chat else prompt
     torch.manual_seed(0)

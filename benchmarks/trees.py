@@ -27,7 +27,7 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Tree:
-    """A checkout, and the pair that it is given."""
+    """A checkout, and the pair that it is given. Jobs are offline, so that no hub is timed."""
 
     root: Path
     pair: tuple[Path | str, Path | str]
@@ -43,7 +43,7 @@ class Tree:
         done = subprocess.run(
             [sys.executable, "-P", HERE / "sized_job.py"],
             input=json.dumps(job | {"settings": {"stop": "none", **settings}}, default=str),
-            env=os.environ | {"PYTHONPATH": str(self.root)},
+            env=os.environ | {"PYTHONPATH": str(self.root), "HF_HUB_OFFLINE": "1"},
             capture_output=True,
             text=True,
         )
