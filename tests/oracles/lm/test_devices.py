@@ -147,7 +147,7 @@ def test_a_planted_sync_is_counted(monkeypatch):
     ("device", "owner", "name", "fault", "message"),
     [
         ("cuda", walk.Walk, "tensor", lambda _, x: torch.as_tensor(x), "expected one device"),
-        ("cuda", walk, "empty", lambda like: torch.from_numpy(like.numpy()), "to numpy"),
+        ("cuda", walk, "new_table", lambda like, _: torch.from_numpy(like.numpy()), "to numpy"),
         ("mps", CausalLM, "normalise", lambda _, x: x.log_softmax(-1), "no float64"),
     ],
 )
