@@ -96,8 +96,12 @@ def growth(tree: Sized) -> Figures:
 def many_prompts(tree: Sized) -> Figures:
     """On the bundled models, which are so small that the sums between draws show."""
     texts = [" ".join(words) for words in itertools.product(TEN_WORDS.split(), repeat=3)]
-    costs = (tree.job(BUNDLED, loaded=False, prompts=x, length=128) for x in (texts[:1], texts))
-    one, many = (cost.drawing / cost.sequences for cost in costs)
+
+    def a_sequence(prompts: list[str], seed: int) -> float:
+        cost = tree.job(BUNDLED, loaded=False, prompts=prompts, length=128, seed=seed)
+        return cost.drawing / cost.sequences
+
+    one, many = np.mean([[a_sequence(x, seed) for x in (texts[:1], texts)] for seed in range(4)], 0)
     yield "128 tokens of the bundled models after one prompt, seconds a sequence", one
     yield "after 1,000 prompts, times that", many / one
 
