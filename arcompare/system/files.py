@@ -11,7 +11,10 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def shipped(folder: str) -> Path:
-    """`configs` or `models`: inside the package when installed, beside it in a checkout."""
+    """`configs` or `models`: inside the package when installed, beside it in a checkout.
+
+    The guide's examples import this, so it keeps its name and place.
+    """
     return _PACKAGE / folder if (_PACKAGE / folder).is_dir() else _PACKAGE.parent / folder
 
 
