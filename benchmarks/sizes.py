@@ -1,6 +1,6 @@
-"""Time and memory at real sizes, beside a release, each job in a fresh process.
+"""Time and memory at real sizes, alone or beside a release, each job in a fresh process.
 
-    python -m benchmarks.sizes --release CHECKOUT [row ...]
+    python -m benchmarks.sizes [--release CHECKOUT] [row ...]
 
 The pair is SmolLM2-135M against its int8 copy, and every sequence runs to its full length.
 """
@@ -144,23 +144,24 @@ def measure(row: str, tree: Sized) -> dict[str, float]:
     return figures
 
 
-def main(rows: list[str], release: Path, pair: list[Path] | None) -> int:
+def main(rows: list[str], release: Path | None, pair: list[Path] | None) -> int:
     print_machine()
     first, second = pair or (smollm.base(), smollm.int8())
-    trees = [Sized(root.resolve(), (first, second)) for root in (release, HERE.parent)]
+    roots = {"the release": release, "this tree": HERE.parent}
+    trees = {name: Sized(root.resolve(), (first, second)) for name, root in roots.items() if root}
     complete = True
     for row in rows or ROWS:
-        before, now = (measure(row, tree) for tree in trees)
-        table = [[name, before.get(name, ""), now.get(name, "")] for name in now | before]
-        print_table([row, "the release", "this tree"], table)
-        complete &= bool(now) and now.keys() == before.keys()
+        columns = [measure(row, tree) for tree in trees.values()]
+        names = max(columns, key=len)
+        print_table([row, *trees], [[x, *(own.get(x, "") for own in columns)] for x in names])
+        complete &= bool(names) and all(len(own) == len(names) for own in columns)
     return int(not complete)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="row", help=f"of {', '.join(ROWS)}; or all")
-    parser.add_argument("--release", type=Path, required=True)
+    parser.add_argument("--release", type=Path)
     parser.add_argument("--pair", type=Path, nargs=2, help="two folders of chat models")
     arguments = parser.parse_args()
     if unknown := set(arguments.rows) - set(ROWS):
