@@ -1,6 +1,7 @@
 """Real servers on loopback, each ended by its process id."""
 
 import os
+import shutil
 import socket
 import subprocess
 import time
@@ -9,16 +10,13 @@ from contextlib import contextmanager, suppress
 import httpx
 import psutil
 
-LLAMA_CPP = """
-import os, sys, threading, xllamacpp
-params = xllamacpp.CommonParams()
-params.model.path, params.port = sys.argv[1], int(sys.argv[2])
-params.hostnames, params.n_parallel, params.n_ctx = ["127.0.0.1"], 4, 1024
-if threads := os.environ.get("OMP_NUM_THREADS"):
-    params.cpuparams.n_threads = params.cpuparams_batch.n_threads = int(threads)
-server = xllamacpp.Server(params)
-threading.Event().wait()
-"""
+
+def llama_server(model, log, *flags):
+    assert shutil.which("llama-server"), "put llama.cpp's llama-server on the PATH"
+    threads = os.environ.get("OMP_NUM_THREADS", "-1")
+    command = ["llama-server", "--model", model, "--threads", threads, *flags]
+    command += ["--parallel", "4", "--ctx-size", "1024", "--host", "127.0.0.1", "--port"]
+    return serving(command, log)
 
 
 @contextmanager

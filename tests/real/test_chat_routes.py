@@ -1,6 +1,5 @@
 """The chat routes of real llama.cpp and real vLLM, as they are and with a truncation hidden."""
 
-import sys
 from unittest import mock
 
 import pytest
@@ -9,7 +8,7 @@ from arcompare import InputError, compare
 from arcompare.estimators.ratio import score_bets
 from arcompare.oracles.servers.chat import api
 from benchmarks import smollm
-from tests.real.serving import LLAMA_CPP, serving
+from tests.real.serving import llama_server
 from tests.real.test_vllm import vllm
 
 ASKED = {"prompt": "Write a line about the sea.", "chat": True, "length": 12, "epsilon": 0.05}
@@ -40,7 +39,7 @@ def require_alarm(url, **hidden):
 
 @pytest.mark.real
 def test_llama_cpp(tmp_path):
-    with serving([sys.executable, "-c", LLAMA_CPP, smollm.gguf()], tmp_path / "log") as url:
+    with llama_server(smollm.gguf(), tmp_path / "log") as url:
         result = measure(url)
         require_alarm(url, top_k=40, top_p=0.95, min_p=0.05)  # its own defaults
     assert result.converged

@@ -1,6 +1,5 @@
 """Real llama.cpp and real vLLM, judged by their text alone. Both serve SmolLM2's Q4 weights."""
 
-import sys
 from unittest import mock
 
 import pytest
@@ -11,7 +10,7 @@ from arcompare import compare
 from arcompare.oracles.servers.chat import api
 from benchmarks import smollm
 from benchmarks.common import PROMPTS
-from tests.real.serving import LLAMA_CPP, serving
+from tests.real.serving import llama_server
 from tests.real.test_vllm import vllm
 
 ASKED = {"prompts": PROMPTS[:8], "chat": True, "length": 16, "max_sequences": 60, "delta": 0.01}
@@ -46,7 +45,7 @@ def require_the_suspect(url):
 @pytest.mark.llamacpp
 def test_llama_cpp(tmp_path):
     fields = api._sampler_fields
-    with serving([sys.executable, "-c", LLAMA_CPP, smollm.gguf()], tmp_path / "log") as url:
+    with llama_server(smollm.gguf(), tmp_path / "log") as url:
         require_the_suspect(url)
         with mock.patch.object(api, "_sampler_fields", lambda *x: fields(*x) | {"top_k": 40}):
             truncated = judge(url, max_sequences=40)

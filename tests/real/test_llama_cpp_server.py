@@ -1,7 +1,5 @@
 """A real llama.cpp server whose own defaults would change every draw, beside a plain one."""
 
-import sys
-
 import httpx
 import numpy as np
 import pytest
@@ -11,17 +9,13 @@ from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.client import Client
 from arcompare.oracles.servers.llamacpp import NEVER, LlamaCpp
 from benchmarks import smollm
-from tests.real.serving import LLAMA_CPP, serving
+from tests.real.serving import llama_server
 
 pytestmark = pytest.mark.real
 
-DEFAULTS = """
-params.antiprompt = ["e", " "]
-rule = xllamacpp.common_grammar_type.COMMON_GRAMMAR_TYPE_USER, "root ::= [0-9]+"
-params.sampling.grammar = xllamacpp.CommonGrammar(*rule)
-params.sampling.top_k, params.sampling.typ_p, params.sampling.mirostat = 2, 0.5, 2
-params.sampling.penalty_repeat, params.sampling.xtc_probability = 2.0, 1.0
-"""
+DEFAULTS = ["--reverse-prompt", "e", "--reverse-prompt", " ", "--grammar", "root ::= [0-9]+"]
+DEFAULTS += ["--top-k", "2", "--typical", "0.5", "--mirostat", "2"]
+DEFAULTS += ["--repeat-penalty", "2", "--xtc-probability", "1"]
 PROMPT = (504,)  # "The"
 
 
@@ -29,20 +23,19 @@ def dialect(url, model=None):
     return LlamaCpp(Client(url, None, 1, 120, 0), model)
 
 
-def start(script, folders):
-    command = [sys.executable, "-c", script, smollm.gguf()]
-    return serving(command, folders.mktemp("llamacpp") / "log")
+def start(folders, *flags):
+    return llama_server(smollm.gguf(), folders.mktemp("llamacpp") / "log", *flags)
 
 
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
-    with start(LLAMA_CPP, tmp_path_factory) as url:
+    with start(tmp_path_factory) as url:
         yield url
 
 
 @pytest.fixture(scope="module")
 def configured(tmp_path_factory):
-    with start(LLAMA_CPP.replace("server =", f"{DEFAULTS}server ="), tmp_path_factory) as url:
+    with start(tmp_path_factory, *DEFAULTS) as url:
         yield url
 
 

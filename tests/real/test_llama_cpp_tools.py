@@ -23,7 +23,7 @@ from benchmarks.common import PROMPTS
 from tests import tiny
 from tests.checkpoints.gguf.cases import CASES, WIDTH, distance, load, source
 from tests.checkpoints.gguf.writing import copy
-from tests.real.serving import LLAMA_CPP, serving
+from tests.real.serving import llama_server
 
 pytestmark = pytest.mark.llamacpp
 
@@ -49,7 +49,6 @@ TEXTS = [
     " Naïve café, Übung, 你好。привет, नमस्ते 🙂 <b>`a`</b>   ",
     "<bos><start_of_turn>user\nHi<end_of_turn>\n<|im_start|> x<|im_end|>",
 ]
-SERVER = LLAMA_CPP.replace("server =", "params.verbosity = 4\nserver =")  # it logs its stops
 SEPARATOR = "\n__ggml_vocab_test__\n"
 VOCABULARIES = [
     *("llama-spm", "llama-bpe", "phi-3", "qwen2", "qwen35", "gpt-2", "mpt", "falcon"),
@@ -102,7 +101,7 @@ def test_the_ids_are_those_that_llama_cpp_is_tested_for(tree, name):
 def require_same_tokens(path, log):
     file = find_source(str(path), "reference.path")
     tokenizer = read_tokenizer(file, "reference", [])
-    with serving([sys.executable, "-c", SERVER, path], log) as url:
+    with llama_server(path, log, "--verbosity", "4") as url:  # it then logs its stops
         for text in TEXTS:
             reply = httpx.post(f"{url}/tokenize", json={"content": text, "add_special": True})
             assert tokenizer.encode(text) == reply.json()["tokens"], text

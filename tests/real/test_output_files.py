@@ -4,7 +4,6 @@ import json
 import os
 import re
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir
 from pathlib import Path
@@ -15,24 +14,18 @@ import pytest
 from arcompare import InputError, compare
 from benchmarks import smollm
 from benchmarks.common import PROMPTS
-from tests.real.serving import LLAMA_CPP, serving
+from tests.real.serving import llama_server
 from tests.real.test_vllm import LOOPBACK
 
 PAGE = Path(__file__).parents[2] / "docs/reference/outputs.md"
-CACHE = """
-params.cache_type_k = params.cache_type_v = getattr(xllamacpp.ggml_type, "GGML_TYPE_{}")
-params.flash_attn_type = xllamacpp.llama_flash_attn_type.LLAMA_FLASH_ATTN_TYPE_ENABLED
-server ="""
 
 
 def written_by_llama_cpp(folder, cache):
     """Through the writer that the manual shows."""
     folder.mkdir()
-    script, prompts = (
-        LLAMA_CPP.replace("\nserver =", CACHE.format(cache)),
-        sorted(PROMPTS[:20] * 10),
-    )
-    with serving([sys.executable, "-c", script, smollm.gguf()], folder / "log") as url:
+    prompts = sorted(PROMPTS[:20] * 10)
+    flags = "--cache-type-k", cache, "--cache-type-v", cache, "--flash-attn", "on"
+    with llama_server(smollm.gguf(), folder / "log", *flags) as url:
 
         def complete(prompt):
             body = {
@@ -101,11 +94,11 @@ def shown(result):
     return result
 
 
-@pytest.mark.real
+@pytest.mark.llamacpp
 def test_llama_cpp_under_a_4_bit_and_a_16_bit_cache(tmp_path):
     small, large = (
         shown(compare(smollm.base(), written_by_llama_cpp(tmp_path / cache, cache)))
-        for cache in ("Q4_0", "F16")
+        for cache in ("q4_0", "f16")
     )
     assert (small.length, small.sequences, small.prompt_count) == (16, 200, 20)
     assert 0 < large.low < large.high < small.low  # it also rounds activations to 8 bits

@@ -1,7 +1,6 @@
 """What GPT-2 cannot show: chats, a GGUF file, and rotary, grouped attention at a real size."""
 
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from arcompare.oracles.servers.client import Client
 from arcompare.oracles.servers.llamacpp import LlamaCpp
 from benchmarks import smollm
 from tests import truth
-from tests.real.serving import LLAMA_CPP, serving
+from tests.real.serving import llama_server
 
 pytestmark = pytest.mark.real
 
@@ -55,8 +54,7 @@ def test_the_gguf_file_runs_on_a_file_of_chats_and_matches_its_conversion(cli, t
 
 
 def test_llama_cpp_serves_nearly_the_model_that_transformers_reads(tmp_path, ids):
-    command = [sys.executable, "-c", LLAMA_CPP, smollm.gguf()]
-    with serving(command, tmp_path / "log") as url:
+    with llama_server(smollm.gguf(), tmp_path / "log") as url:
         served = {"kind": "llamacpp", "url": url}
         settings = {"prompts": [CHAT], "length": 4, "epsilon": 0.05}
         hotter = {"path": smollm.base(), "temperature": 1.5}
