@@ -32,14 +32,18 @@ def sequences(loaded: Loaded, scored: bool, seed: int) -> int:
     session = RunSession(LocalRunner(loaded.pair, None, None), seed)
     task = replace(behaviours.task(loaded.pair), make=partial(behaviours.draw, scored=scored))
     shifts = behaviours.Shifts(has_comma, 1, GOAL.epsilon, GOAL.delta)
-    return shifts.finish(Estimate(), task, GOAL, session).sequences
+    return shifts.finish(Estimate(), task, GOAL, session, rough=False).sequences
+
+
+def pair_with(candidate: Any) -> Loaded:
+    values = {"reference": "bundled:base", "candidate": candidate, "length": 16}
+    return load(make_settings(values | {"prompt": "My love is"}), datetime.now(), [])
 
 
 def main() -> None:
     rows = []
     for name, candidate in CANDIDATES.items():
-        values = {"reference": "bundled:base", "candidate": candidate, "length": 16}
-        loaded = load(make_settings(values | {"prompt": "My love is"}), datetime.now(), [])
+        loaded = pair_with(candidate)
         ours, apart = (median(sequences(loaded, x, s) for s in range(SEEDS)) for x in (True, False))
         rows.append([name, ours, apart, apart / ours])
     print_table(["pair", "sequences", "sampled separately", "times fewer"], rows)

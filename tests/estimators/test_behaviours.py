@@ -6,6 +6,7 @@ import pytest
 from arcompare import InputError, Markov, Result, compare, record
 from arcompare.execution.local import Stage
 from arcompare.settings import behaviours
+from benchmarks import behaviours as benchmark
 from tests import tiny, truth
 
 SURE = {"delta": truth.FALSE_ALARM}
@@ -114,3 +115,8 @@ def test_a_small_distance_passes_max_shift_without_waiting_for_the_shift(heads, 
     assert result.gate == verdict
     assert (result.sequences <= 300) == (verdict == "passed")
     assert ("no shift can exceed the distance" in str(result)) == (verdict == "passed")
+
+
+def test_scores_settle_a_close_pairs_shift_sooner_than_counting_could():
+    """A normal interval of ±0.1 on a difference of two rates in 0.1 to 0.9 takes 138 samples."""
+    assert benchmark.sequences(benchmark.pair_with(benchmark.CANDIDATES["close"]), True, 0) < 138
