@@ -4,6 +4,7 @@ python -m benchmarks.yardsticks [bfloat16] [int8] [4-bit] [all-bfloat16] [lora] 
 """
 
 import copy
+import runpy
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +17,10 @@ from arcompare import Result, compare
 from arcompare.report import wording
 from benchmarks.common import print_machine, print_table
 from benchmarks.gpt2 import STUDENT, TEACHER, in_4_bits, in_8_bits
-from models.recipes.lora import EXAMPLES
+from benchmarks.smollm import ROOT
 
+# By its path, since python-sat installs a module named `models`.
+EXAMPLES = runpy.run_path(str(ROOT / "models/recipes/lora.py"))["EXAMPLES"]
 PROMPTS = ["The best way to learn is", "She opened the door and"]
 PROMPTS += ["In recent years, scientists", "The city council voted on Tuesday to"]
 SHORT, EPSILON = 8, 0.05
