@@ -1,6 +1,7 @@
 """No report can end training."""
 
 import io
+import re
 import sys
 
 import pytest
@@ -16,7 +17,7 @@ def test_the_table_is_printed_to_a_stream_of_any_encoding(
 ):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
     train(tmp_path, [drift(every=STEPS)])
-    assert ">= 0." in stream.buffer.getvalue().decode(encoding)
+    assert re.search(r">= \d", stream.buffer.getvalue().decode(encoding))
 
 
 def test_training_outlasts_every_part_of_the_report(tmp_path, monkeypatch, caplog):

@@ -26,7 +26,7 @@ def test_turned_matrices_and_experts_are_packed_too(monkeypatch, family):
 
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
-@pytest.mark.parametrize("family", ["gpt2", "phi"])  # a tied head, and one with a bias
+@pytest.mark.parametrize("family", ["gpt2", "gptj"])  # a tied head, and one with a bias
 def test_a_wide_product_in_pieces_gives_the_same_scores(monkeypatch, family):
     for name, value in (("SMALLEST", 1), ("WIDEST", 7), ("PIECE", 5)):
         monkeypatch.setattr(onednn, name, value)
