@@ -208,6 +208,8 @@ class _Handler(BaseHTTPRequestHandler):
                 self.reply(200, json.dumps(_shorten(json.loads(text))))
             case "quota":
                 self.reply(429, '{"error": {"code": "insufficient_quota"}}')
+            case "unparsed":
+                self.reply(500, '{"error": {"message": "Failed to parse input at pos 0: ?"}}')
             case status:
                 self.reply(status, "busy")
 

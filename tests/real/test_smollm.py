@@ -62,7 +62,7 @@ def test_llama_cpp_serves_nearly_the_model_that_transformers_reads(tmp_path, ids
         sampled = compare(
             smollm.base(), served, **settings | {"length": 1, "epsilon": 0.3}, top_k=2
         )
-        tokens = (10813, 504)  # part of a character, and a word
+        tokens = (10813, 111, 504)  # the start of a character, the end of one, and a word
         scores = [
             LlamaCpp(Client(url, None, 1, 60, 0), None).score(tuple(ids), (x,))[0] for x in tokens
         ]
@@ -70,6 +70,7 @@ def test_llama_cpp_serves_nearly_the_model_that_transformers_reads(tmp_path, ids
     assert (same.estimator, same.converged, sampled.estimator) == ("ratio", True, "sandwich")
     # llama.cpp also rounds activations to 8 bits, so it is close and not equal.
     assert same.high < other.low
+    assert other.converged
     assert sampled.converged
     plain = truth.lm_sequences(load(), ids, 1)
     np.testing.assert_allclose(scores, np.log([plain[(x,)] for x in tokens]), atol=1)

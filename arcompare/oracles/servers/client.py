@@ -1,6 +1,7 @@
 """HTTP with bounded concurrency. A request succeeds in the end or ends the run; none is skipped."""
 
 import logging
+import re
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,7 @@ U = TypeVar("U")
 BACKOFF = tenacity.wait_exponential(multiplier=0.5, max=30) + tenacity.wait_random(0, 0.1)
 TOLD_AT = 2  # the failed attempt that the user hears of; a single one is nothing to tell
 LONGEST_WAIT = 600  # seconds; a server that asks for more ends the run, which can be resumed
+UNPARSED = re.compile("Failed to parse input at pos|output that does not match the expected")
 
 
 class Malformed(ValueError):
@@ -40,6 +42,10 @@ class Refused(Final):
 
 class Unavailable(Final):
     """The server has no such route or model for this key, or not any more."""
+
+
+class Unparsed(Final):
+    """llama.cpp could not read what its model wrote. Asking until it can would select draws."""
 
 
 class _Transient(Exception):
@@ -120,6 +126,9 @@ class Client:
                 fault += "; no key was sent, so set api_key_env to the variable that holds it"
             if reply.status_code in (400, 422):
                 raise self._final(route, fault, Refused)
+            if reply.status_code == 500 and UNPARSED.search(fault):
+                fault += "; older builds of llama.cpp fail so on a broken character, so upgrade it"
+                raise self._final(route, fault, Unparsed)
             no_quota = reply.status_code == 429 and "insufficient_quota" in reply.text
             passing = reply.status_code in (408, 429) or reply.is_server_error
             if not passing or no_quota or (wait := _retry_after(reply)) > LONGEST_WAIT:

@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 from arcompare.errors import RunError
 from arcompare.oracles.policy import Policy
-from arcompare.oracles.servers.client import Client, Malformed
+from arcompare.oracles.servers.client import Client, Malformed, Unparsed
 from arcompare.oracles.servers.protocol import (
     NO_PENALTIES,
     Card,
@@ -71,10 +71,13 @@ class LlamaCpp(Dialect):
     def _score(self, prefix: Ids, token: int) -> float:
         """Force the token, and read its raw log-probability.
 
-        For part of a UTF-8 character the server reports none. Then force a whole character, and
-        look for the token among ever more of the alternatives.
+        For part of a UTF-8 character the server reports none, or fails. Then force a whole
+        character, and look for the token among ever more of the alternatives.
         """
-        known = self._forced(prefix, token, 1)
+        try:
+            known = self._forced(prefix, token, 1)
+        except Unparsed:
+            known = {}
         for alternatives in (256, 4096, self.width or 2**20):
             if token not in known:
                 known = self._forced(prefix, self.tokenize("a")[-1], alternatives)

@@ -52,3 +52,17 @@ def test_a_banned_token_is_named_and_not_retried(server, waits):
     with pytest.raises(RunError, match=r"bans token 4.*access=samples"):
         dialect(server).score((0,), (4,))
     assert not waits
+
+
+def test_a_token_that_the_server_cannot_spell_is_scored_among_the_alternatives(server, waits):
+    llama, first = dialect(server), server.requests + 1
+    server.fault = lambda number: "unparsed" if number == first else None
+    assert llama.score((0,), (4,)) == pytest.approx([server.log_probs([0])[4]])
+    assert not waits
+
+
+def test_a_draw_that_the_server_cannot_spell_ends_the_run_and_is_not_asked_again(server, waits):
+    server.fault = lambda number: "unparsed"
+    with pytest.raises(RunError, match=r"broken character, so upgrade"):
+        dialect(server).generate((0,), 1, 2, (), Policy(), 0)
+    assert not waits
