@@ -18,7 +18,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig
 
 from arcompare import Result
 from arcompare.system.files import shipped
-from benchmarks.common import PROMPT, print_machine, print_table, timed
+from benchmarks.common import print_machine, print_table, timed
+from tests.support.prompts import PROMPT
 
 CONFIG = LlamaConfig(  # the sizes of Llama 3.2 3B
     vocab_size=128256,

@@ -21,8 +21,8 @@ from scipy import stats
 
 from arcompare import Result, compare, record
 from benchmarks.calibrations import Check, every_case
-from benchmarks.cases import ESTIMATORS, Case
 from benchmarks.common import print_table
+from tests.support.cases import ESTIMATORS, Case
 
 FALSE_ALARM = 1e-4  # for each row
 NARROWED = 0.25  # the share of each interval that the deliberate fault keeps

@@ -16,8 +16,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingA
 
 from arcompare import DriftCallback
 from arcompare.system.files import shipped
-from benchmarks import smollm
-from benchmarks.common import PROMPTS, print_machine, print_table, timed
+from benchmarks.common import print_machine, print_table, timed
+from tests.support import smollm
+from tests.support.prompts import PROMPTS
 
 BATCH, TOKENS, LENGTH = 8, 128, 32
 PLANNED_LOOKS, PLANNED_EVERY = 10, 500  # the Trainer's default interval

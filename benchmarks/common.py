@@ -10,13 +10,6 @@ import torch
 
 T = TypeVar("T")
 
-PROMPT = "Explain why the sky is blue."
-TOPICS = ("volcanoes", "chess", "the Roman Empire", "coffee", "black holes")
-TOPICS += ("jazz", "vaccines", "bicycles", "coral reefs", "compound interest")
-ASKS = ("Tell me about {}.", "Write a short poem on {}.", "List three facts about {}.")
-ASKS += ("How would you explain {} to a child of six?", "What do people get wrong about {}?")
-PROMPTS = [ask.format(topic) for topic in TOPICS for ask in ASKS]
-
 
 def timed(work: Callable[[], T]) -> tuple[T, float]:
     began = time.perf_counter()

@@ -23,8 +23,9 @@ from arcompare.oracles.lm.paths import PACK_FROM
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
 from arcompare.settings.checking import make_settings
-from benchmarks import smollm
-from benchmarks.common import PROMPT, PROMPTS, print_machine, print_table, timed
+from benchmarks.common import print_machine, print_table, timed
+from tests.support import smollm
+from tests.support.prompts import PROMPT, PROMPTS
 
 ROWS = 128
 DRAW = partial(two_sided.draw_in_step, retire_at=1 - two_sided.RETIRE_WITHIN * 0.02)

@@ -26,18 +26,18 @@ from arcompare import InputError, compare
 from arcompare.errors import first_line
 from arcompare.oracles.lm import onednn
 from arcompare.oracles.lm.causal import CausalLM
-from benchmarks import input_families
 from benchmarks.common import print_machine, print_table
-from benchmarks.products import fast_share
-from benchmarks.shrinking import WIDTH, WINDOW, plain, shrunk_pair
 from tests import tiny
+from tests.support import input_families
+from tests.support.products import fast_share
+from tests.support.shrinking import PROMPTS, WIDTH, plain, shrunk_pair
 
 LENGTH, STEPS = 2, 6
 TOLERANCE = 1e-3  # in a log-probability; a tenth of that in the distance
 CPU_SECONDS, WALL_SECONDS, MOST_BYTES = 60, 600, 4 * 2**30  # for one family
 CUT_SHORT = "it ran out of time or memory"
 PRELOADED = [
-    "benchmarks.input_families",
+    "tests.support.input_families",
     "arcompare.runs.comparison",
     "arcompare.pairing.in_tokens",
 ]
@@ -47,10 +47,6 @@ class Verdict(NamedTuple):
     word: str
     detail: str
     fast_share: float | None = None  # of a causal LM's products, through oneDNN
-
-
-STEM = (0, *np.random.default_rng(0).integers(3, WIDTH, 33).tolist())
-PROMPTS = [(0,), (0, 4, 5), STEM[: WINDOW - 3], (*STEM[:30], 3, 3), (*STEM, 4, 5, 6)]
 
 
 def plain_distance(models: tuple[Any, Any], prompt: tuple[int, ...]) -> float:

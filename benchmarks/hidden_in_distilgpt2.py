@@ -15,7 +15,6 @@ from torch import Tensor
 
 from arcompare.estimators.ratio import score_bets
 from arcompare.oracles.one_sided import Samples
-from benchmarks import served
 from benchmarks.common import print_table
 from benchmarks.hidden_changes import (
     BATCH,
@@ -27,6 +26,7 @@ from benchmarks.hidden_changes import (
     summary,
     until_alarm,
 )
+from tests.support import served
 
 LENGTH, SIZE, POOL = 8, served.STOP + 1, 200
 RANKS = slice(10, 20)  # of the biased tokens, by how often they come

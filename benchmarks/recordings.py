@@ -7,9 +7,10 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import smollm
 from benchmarks.commands import command, comparison, interval
-from benchmarks.common import PROMPT, print_machine, print_table
+from benchmarks.common import print_machine, print_table
+from tests.support import smollm
+from tests.support.prompts import PROMPT
 
 WORK = [f"prompt={PROMPT}", "chat=true", "length=32", "stop=none"]
 SEQUENCES = 1000

@@ -22,7 +22,7 @@ from arcompare.oracles.walk import Ids
 from benchmarks import cmsgen, independence, sts
 from benchmarks.common import print_table
 from benchmarks.formulas import Formula, Uniform
-from benchmarks.queries import PAPER
+from tests.support.sandwich_cost import PAPER
 
 SAMPLERS = {"STS": sts.sampler, "CMSGen": cmsgen.sampler}
 CHECKED_PREFIXES = 4

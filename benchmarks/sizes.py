@@ -16,9 +16,11 @@ from typing import Any
 import numpy as np
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from benchmarks import baseline, gemma, smollm
-from benchmarks.common import PROMPT, PROMPTS, print_machine, print_table, timed
+from benchmarks import baseline
+from benchmarks.common import print_machine, print_table, timed
 from benchmarks.trees import HERE, Cost, Tree
+from tests.support import gemma, smollm
+from tests.support.prompts import PROMPT, PROMPTS
 
 OPEN_END = " Here is a story. Once upon a time, there"
 BUNDLED, TEN_WORDS = ("bundled:base", "bundled:tuned"), "my love is the king of a fair and noble"

@@ -18,13 +18,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers.pytorch_utils import Conv1D
 
-from benchmarks import gpt2, smollm
+from arcompare.oracles.lm import onednn
 from benchmarks.baseline import BATCH, DELTA, chat_texts
-from benchmarks.common import PROMPT, print_machine, print_table, timed
-from benchmarks.products import bare_seconds_a_token
+from benchmarks.common import print_machine, print_table, timed
 from benchmarks.trees import HERE, Tree
+from tests.support import gpt2, smollm
+from tests.support.prompts import PROMPT
 
 LENGTH, EPSILON = 32, 0.02
 Models = tuple[Path | str, Path | str]
@@ -33,6 +36,20 @@ PAIRS: dict[str, Callable[[], Models]] = {
     "gpt2-int8": lambda: (gpt2.TEACHER, gpt2.int8()),
     "smollm2-int8": lambda: (smollm.base(), smollm.int8()),
 }
+ROWS, ROUNDS = 192, 5  # of the bare products
+
+
+def bare_seconds_a_token(model: nn.Module) -> float:
+    """A dense model's packed products with nothing between them, at their best in a few rounds."""
+    layers = [x for x in model.modules() if isinstance(x, nn.Linear | Conv1D)]
+    packed = [onednn.pack(x.weight.T if isinstance(x, Conv1D) else x.weight) for x in layers]
+    inputs = [torch.randn(ROWS, weight.shape[1]) for weight in packed]
+
+    def multiply() -> None:
+        for weight, rows in zip(packed, inputs, strict=True):
+            onednn.linear(weight, None, rows)
+
+    return min(timed(multiply)[1] for _ in range(ROUNDS)) / ROWS
 
 
 def normal_count(values: list[float]) -> tuple[float, float]:

@@ -29,8 +29,8 @@ from arcompare.estimators.protocols import Goal
 from arcompare.oracles.one_sided import Receipts
 from arcompare.pairing.loading import load
 from arcompare.settings.checking import make_settings
-from benchmarks import gpt2, served
 from benchmarks.common import print_table
+from tests.support import gpt2, served
 
 LENGTH, DELTA, REPLIES, IN_A_ROW = 32, 0.05, 50, 6
 BATCH, PERMUTATIONS = 10, 200
@@ -61,13 +61,6 @@ class Run:
     mmd_found: bool = False
 
 
-@torch.no_grad()
-def log_likelihood(model: Any, drawn: served.Drawn) -> float:
-    ids, count = torch.tensor([drawn.prompt + drawn.tokens]), len(drawn.tokens)
-    logits = model(ids[:, :-1], logits_to_keep=count).logits[0]
-    return -float(torch.nn.functional.cross_entropy(logits, ids[0, -count:], reduction="sum"))
-
-
 def buy(models: Sequence[Any], seed: int) -> tuple[EndpointPair, list[int], dict[str, Run]]:
     """One seed gives each serving the same prompts."""
     (local, *others), runs = models, {}
@@ -84,7 +77,8 @@ def buy(models: Sequence[Any], seed: int) -> tuple[EndpointPair, list[int], dict
             prompts, replies = pair.replies(range(REPLIES))
             log_ratios = np.array(
                 [
-                    (x.log_raw if suspect is None else log_likelihood(local, x)) - x.log_drawn
+                    (x.log_raw if suspect is None else served.log_likelihood(local, x))
+                    - x.log_drawn
                     for x in chat.drawn
                 ]
             )

@@ -3,9 +3,9 @@
 python -m benchmarks.texts
 """
 
-from benchmarks import gemma, smollm
 from benchmarks.commands import comparison, interval
 from benchmarks.common import print_machine, print_table
+from tests.support import gemma, smollm
 
 SETTINGS = ["prompt=The sky is blue because", "epsilon=0.05"]
 CONSTANTS = ("own_passes", "other_passes", "misses")

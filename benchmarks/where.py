@@ -19,9 +19,10 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from arcompare import Result, compare, compare_layers
-from benchmarks import gpt2
-from benchmarks.calibrations.where import needle, needle_prompts, true_distances
-from benchmarks.common import TOPICS, print_machine, print_table
+from benchmarks.common import print_machine, print_table
+from tests.support import gpt2
+from tests.support.needle import needle, needle_prompts, true_distances
+from tests.support.prompts import TOPICS
 
 RUNS, PROMPTS, ODD = 20, 1000, 377
 WHO = ("I", "We", "They", "My sister", "The teacher", "Our neighbour", "A friend", "The mayor")

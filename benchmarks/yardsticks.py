@@ -16,8 +16,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from arcompare import Result, compare
 from arcompare.report import wording
 from benchmarks.common import print_machine, print_table
-from benchmarks.gpt2 import STUDENT, TEACHER, in_4_bits, in_8_bits
-from benchmarks.smollm import ROOT
+from tests.support.gpt2 import STUDENT, TEACHER, in_4_bits, in_8_bits
+from tests.support.smollm import ROOT
 
 # By its path, since python-sat installs a module named `models`.
 EXAMPLES = runpy.run_path(str(ROOT / "models/recipes/lora.py"))["EXAMPLES"]

@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 
 from arcompare import compare
-from benchmarks import toy_chat, yardsticks
+from benchmarks import yardsticks
 from tests import tiny
+from tests.support import toy_chat
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "models/README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -1,7 +1,7 @@
 """Further cases of the calibration. Each file here has a dict `CASES`, and is found by itself.
 
-A case is a `benchmarks.cases.Case`, which goes through `compare`, or a `Check`, which runs anything
-that makes claims. The file's name picks its cases: `python -m benchmarks.calibrate FILE`.
+A case is a `tests.support.cases.Case`, which goes through `compare`, or a `Check`, which runs
+anything that makes claims. `python -m benchmarks.calibrate FILE` runs one file's cases.
 """
 
 import importlib
@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from benchmarks import cases
+from tests.support import cases
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ import numpy as np
 
 from arcompare import Markov
 from arcompare.estimators.ratio import score_bets
-from benchmarks import hidden_changes, toy_chat
-from benchmarks import toy_texts as toy
+from benchmarks import hidden_changes
 from benchmarks.calibrations import Check
-from benchmarks.cases import RATIO, Case, behaviours_of
+from tests.support import toy_chat
+from tests.support import toy_texts as toy
+from tests.support.cases import RATIO, Case, behaviours_of
 
 CHAT = {"prompts": ["a", "b"], "chat": True, "length": 3}
 LENIENT = 0.3  # a rate of false alarms that some hundred runs can check

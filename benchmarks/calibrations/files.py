@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from arcompare import Markov, compare
-from benchmarks import toy_chat
-from benchmarks import toy_files as toy
 from benchmarks.calibrations import Check
-from benchmarks.cases import Claim
+from tests.support import toy_chat
+from tests.support import toy_files as toy
+from tests.support.cases import Claim
 
 LENGTH = 3
 SORTED, UNEVEN = "a" * 40 + "b" * 40 + "c" * 40, "a" * 50 + "b" * 50 + "c" * 20

@@ -2,7 +2,7 @@
 
 from arcompare import Markov, compare
 from benchmarks.calibrations import Check
-from benchmarks.cases import Claim
+from tests.support.cases import Claim
 
 MAX_SHIFT, SHIFT = 0.1, 0.101
 

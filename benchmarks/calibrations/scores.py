@@ -7,7 +7,7 @@ import numpy as np
 
 from arcompare import Markov, Result, compare_scores
 from benchmarks.calibrations import Check
-from benchmarks.cases import BASE, FAR, NEARER, OTHER, REST, Claim, half_life_of
+from tests.support.cases import BASE, FAR, NEARER, OTHER, REST, Claim, half_life_of
 
 LOPSIDED = Markov(BASE.table[-1], [*REST[:2], [0.001, 0.001, 0.998]])  # only prompt 2 differs
 

@@ -6,8 +6,8 @@ import pytest
 from arcompare import InputError, Markov, Result, compare, record
 from arcompare.execution.local import Stage
 from arcompare.settings import behaviours
-from benchmarks import behaviours as benchmark
 from tests import tiny, truth
+from tests.support import shift_cost
 
 SURE = {"delta": truth.FALSE_ALARM}
 RULES = {"pair": lambda text: "1 1" in text, "share": lambda text: text.count("2") / 4}
@@ -119,4 +119,5 @@ def test_a_small_distance_passes_max_shift_without_waiting_for_the_shift(heads, 
 
 def test_scores_settle_a_close_pairs_shift_sooner_than_counting_could():
     """A normal interval of ±0.1 on a difference of two rates in 0.1 to 0.9 takes 138 samples."""
-    assert benchmark.sequences(benchmark.pair_with(benchmark.CANDIDATES["close"]), True, 0) < 138
+    pair = shift_cost.pair_with(shift_cost.CANDIDATES["close"])
+    assert shift_cost.sequences(pair, scored=True, seed=0) < 138

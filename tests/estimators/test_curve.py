@@ -3,8 +3,8 @@ import pytest
 
 from arcompare import compare
 from arcompare.estimators.curve import half_life
-from benchmarks.closed_forms import Tilted, tilted_distance
 from tests import truth
+from tests.support.closed_forms import Tilted, tilted_distance
 
 
 def test_the_half_life_and_its_ends_are_read_off_straight_lines():

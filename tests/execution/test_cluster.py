@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from arcompare import InputError, Markov, Result, compare, from_sampler, record
-from benchmarks import toy_texts as toy
 from tests import tiny, truth
+from tests.support import toy_texts as toy
 
 pytestmark = pytest.mark.real
 

@@ -5,9 +5,9 @@ import transformers
 from arcompare.oracles.hybrids import resuming
 from arcompare.oracles.hybrids.mixing import hybrid
 from arcompare.oracles.lm.causal import CausalLM
-from benchmarks.products import Counted
-from benchmarks.shrinking import plain, shrunk_pair
 from tests.estimators.breakdown.test_layers import with_parts
+from tests.support.products import Counted
+from tests.support.shrinking import plain, shrunk_pair
 
 PROMPTS = [(0, 3, 4), (0, 5), (0, 3, 4), (0, 5)]
 TOKENS = np.array([[2, 3, 4], [4, -1, -1], [2, 3, 5], [2, 3, 4]])

@@ -10,8 +10,8 @@ from arcompare import InputError, compare
 from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
-from benchmarks.closed_forms import Tilted, tilted_distance
 from tests import truth
+from tests.support.closed_forms import Tilted, tilted_distance
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])

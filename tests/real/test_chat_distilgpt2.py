@@ -4,8 +4,7 @@ import pytest
 from transformers import TopKLogitsWarper
 
 from arcompare import compare
-from benchmarks import served
-from benchmarks.text_alone import log_likelihood
+from tests.support import served
 
 pytestmark = pytest.mark.real
 
@@ -20,4 +19,4 @@ def test_a_hidden_top_k_of_40_fails_a_gate_within_50_replies_and_is_named():
     assert result.judgement["guess"] == "top_k"
     assert 30 <= result.judgement["value"] <= 50
     for drawn in chat.drawn[:4]:  # a padded batch is served as plain transformers would score it
-        assert drawn.log_raw == pytest.approx(log_likelihood(chat.model, drawn), abs=0.01)
+        assert drawn.log_raw == pytest.approx(served.log_likelihood(chat.model, drawn), abs=0.01)

@@ -7,9 +7,9 @@ import pytest
 from arcompare import InputError, compare
 from arcompare.estimators.ratio import score_bets
 from arcompare.oracles.servers.chat import api
-from benchmarks import smollm
 from tests.real.serving import llama_server
 from tests.real.test_vllm import vllm
+from tests.support import smollm
 
 ASKED = {"prompt": "Write a line about the sea.", "chat": True, "length": 12, "epsilon": 0.05}
 

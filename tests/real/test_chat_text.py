@@ -8,10 +8,10 @@ from transformers import AutoModelForCausalLM
 
 from arcompare import compare
 from arcompare.oracles.servers.chat import api
-from benchmarks import smollm
-from benchmarks.common import PROMPTS
 from tests.real.serving import llama_server
 from tests.real.test_vllm import vllm
+from tests.support import smollm
+from tests.support.prompts import PROMPTS
 
 ASKED = {"prompts": PROMPTS[:8], "chat": True, "length": 16, "max_sequences": 60, "delta": 0.01}
 

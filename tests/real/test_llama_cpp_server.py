@@ -8,8 +8,8 @@ from arcompare import InputError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.client import Client
 from arcompare.oracles.servers.llamacpp import NEVER, LlamaCpp
-from benchmarks import smollm
 from tests.real.serving import llama_server
+from tests.support import smollm
 
 pytestmark = pytest.mark.real
 

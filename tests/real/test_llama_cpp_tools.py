@@ -18,12 +18,12 @@ from arcompare.checkpoints.gguf import read_configs, read_tokenizer
 from arcompare.checkpoints.gguf.files import read_metadata
 from arcompare.checkpoints.gguf.splits import SPLITS
 from arcompare.oracles.roles import SIDES
-from benchmarks import gemma, smollm
-from benchmarks.common import PROMPTS
 from tests import tiny
 from tests.checkpoints.gguf.cases import CASES, WIDTH, distance, load, source
 from tests.checkpoints.gguf.writing import copy
 from tests.real.serving import llama_server
+from tests.support import gemma, smollm
+from tests.support.prompts import PROMPTS
 
 pytestmark = pytest.mark.llamacpp
 

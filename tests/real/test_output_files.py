@@ -12,10 +12,10 @@ import httpx
 import pytest
 
 from arcompare import InputError, compare
-from benchmarks import smollm
-from benchmarks.common import PROMPTS
 from tests.real.serving import llama_server
 from tests.real.test_vllm import LOOPBACK
+from tests.support import smollm
+from tests.support.prompts import PROMPTS
 
 PAGE = Path(__file__).parents[2] / "docs/reference/outputs.md"
 

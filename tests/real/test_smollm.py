@@ -9,9 +9,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, TopKLogitsWarper
 from arcompare import Result, compare
 from arcompare.oracles.servers.client import Client
 from arcompare.oracles.servers.llamacpp import LlamaCpp
-from benchmarks import smollm
 from tests import truth
 from tests.real.serving import llama_server
+from tests.support import smollm
 
 pytestmark = pytest.mark.real
 

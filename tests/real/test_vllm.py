@@ -20,9 +20,9 @@ from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.client import Client
 from arcompare.oracles.servers.served import Served
 from arcompare.oracles.servers.vllm import Vllm
-from benchmarks import smollm
 from tests import tiny, truth
 from tests.real.serving import serving
+from tests.support import smollm
 
 pytestmark = pytest.mark.vllm
 

@@ -5,8 +5,8 @@ from arcompare import Result, compare, record
 from arcompare.checkpoints import model_cache
 from arcompare.report.html import page
 from arcompare.report.sides import NONE_DIFFER, UNSEEN, as_text
-from benchmarks import toy_chat
 from tests import tiny
+from tests.support import toy_chat
 
 
 @pytest.fixture(scope="module")

@@ -26,9 +26,9 @@ from arcompare.sides.oracle import OracleSide
 from arcompare.sides.protocol import Access
 from arcompare.sides.recording import RecordingSide
 from arcompare.sides.server import ServerSide
-from benchmarks import toy_chat, toy_files
 from tests import tiny, truth
 from tests.fake_server import FakeServer
+from tests.support import toy_chat, toy_files
 
 NOW, DRAWS = datetime(2026, 1, 1), 150
 

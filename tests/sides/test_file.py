@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from arcompare import InputError, Result, compare, record
-from benchmarks import toy_chat
-from benchmarks import toy_files as toy
 from tests import truth
+from tests.support import toy_chat
+from tests.support import toy_files as toy
 
 PROMPTS = "a" * 40 + "b" * 40 + "c" * 40
 ROWS = toy.rows(toy.OTHER, PROMPTS, 4)

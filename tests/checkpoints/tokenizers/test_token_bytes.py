@@ -5,8 +5,8 @@ from transformers import AutoTokenizer
 from arcompare import InputError
 from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.system.files import shipped
-from benchmarks import toy_texts as toy
 from tests import tiny
+from tests.support import toy_texts as toy
 
 
 @pytest.mark.parametrize("tokens", [toy.BYTE_LEVEL, toy.PIECES])

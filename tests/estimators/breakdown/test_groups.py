@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from arcompare import InputError, Markov, compare, record
-from benchmarks import toy_chat, toy_texts
 from tests import tiny, truth
 from tests.oracles.servers import test_chat
+from tests.support import toy_chat, toy_texts
 
 # After token 0 or 1 the chains agree; after 2 they do not.
 FIRST = ([0.5, 0.5, 0], [[0.6, 0.4, 0], [0.3, 0.7, 0], [0.2, 0.2, 0.6]])

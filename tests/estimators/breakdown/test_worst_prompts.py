@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from arcompare import InputError, compare, record
-from benchmarks.calibrations.where import needle, needle_prompts, true_distances
 from tests import tiny, truth
+from tests.support.needle import needle, needle_prompts, true_distances
 
 ASKED = {"length": 4, "worst_prompts": 5}
 

@@ -7,7 +7,7 @@ import pytest
 from arcompare.estimators.judge.greedy import Parting, parting
 from arcompare.estimators.judge.normal_form import NormalForm, Text
 from arcompare.oracles.one_sided import Ending
-from benchmarks import toy_texts
+from tests.support import toy_texts
 
 STOP, LENGTH = 1, 4
 

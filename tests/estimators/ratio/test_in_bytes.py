@@ -13,8 +13,8 @@ from arcompare.estimators.ratio import in_bytes
 from arcompare.oracles.text import beam
 from arcompare.pairing.loading import load
 from arcompare.settings.checking import make_settings
-from benchmarks import toy_texts as toy
 from tests import tiny, truth
+from tests.support import toy_texts as toy
 
 SURE = {"delta": truth.FALSE_ALARM, "epsilon": 0.1}
 VOCABULARIES = toy.BYTE_LEVEL, toy.PIECES

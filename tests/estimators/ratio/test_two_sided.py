@@ -12,8 +12,8 @@ from arcompare.estimators.confidence.offsets import Offsets
 from arcompare.estimators.ratio import control, two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
-from benchmarks.closed_forms import Tilted, tilted_distance
 from tests import tiny, truth
+from tests.support.closed_forms import Tilted, tilted_distance
 
 SURE = {"delta": truth.FALSE_ALARM}
 

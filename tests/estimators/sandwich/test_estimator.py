@@ -11,10 +11,10 @@ from arcompare import InputError, Markov, compare, from_sampler
 from arcompare.estimators.sandwich import counting, estimator
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
-from benchmarks import queries
 from tests import tiny, truth
 from tests.release.oracles import BEGUN_IN_PYTHON
 from tests.release.test_stored import STORED
+from tests.support.sandwich_cost import GAPS, PAPER, sandwich_draws
 
 
 def draws_of(chains, n, r, count):
@@ -181,7 +181,7 @@ def test_a_limit_on_sequences_does_not_hold_r_back():
 
 
 def test_35_bits_take_under_1e5_draws_at_the_papers_accuracy():
-    assert np.median(queries.sandwich_draws(35, queries.GAPS["close"], 15, **queries.PAPER)) < 1e5
+    assert np.median(sandwich_draws(35, GAPS["close"], 15, **PAPER)) < 1e5
 
 
 def test_a_run_begun_on_pilots_ends_as_its_release_would_have_ended_it(tmp_path):

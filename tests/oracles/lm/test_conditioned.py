@@ -10,9 +10,9 @@ from arcompare.oracles.lm.conditioned import keeping
 from arcompare.oracles.lm.conditioned import oracle as conditioned
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
 from arcompare.oracles.lm.model import LanguageModel
-from benchmarks import input_families
-from benchmarks.input_families import Case, errors, oracle_of
 from tests import tiny_inputs
+from tests.support import input_families
+from tests.support.input_families import Case, errors, oracle_of
 
 
 def text(*ids):

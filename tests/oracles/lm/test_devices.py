@@ -11,9 +11,9 @@ from arcompare.estimators.ratio import control
 from arcompare.execution import local
 from arcompare.oracles import walk
 from arcompare.oracles.lm.causal import CausalLM
-from benchmarks import toy_texts as toy
 from tests import tiny
 from tests.pretend_devices import PretendDevices, on
+from tests.support import toy_texts as toy
 
 BRIEF = {"prompts": ["a", "b c a"], "length": 2, "max_sequences": 12}
 FIXED_COUNT = {"prompt": "a", "length": 1, "epsilon": 0.9, "delta": 0.9}

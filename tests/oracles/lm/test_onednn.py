@@ -5,10 +5,9 @@ from transformers.activations import ACT2FN
 from arcompare.oracles import memory
 from arcompare.oracles.lm import activations, onednn
 from arcompare.oracles.lm.causal import CausalLM
-from benchmarks.families import PROMPTS
-from benchmarks.products import fast_share
-from benchmarks.shrinking import shrunk_pair
 from tests.oracles.lm.plain import assert_scores_match
+from tests.support.products import fast_share
+from tests.support.shrinking import PROMPTS, shrunk_pair
 
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")

@@ -8,9 +8,9 @@ import pytest
 
 from arcompare import InputError, compare
 from arcompare.estimators.ratio import score_bets
-from benchmarks import toy_chat, toy_texts
-from benchmarks.toy_chat import Chat, local
 from tests import tiny
+from tests.support import toy_chat, toy_texts
+from tests.support.toy_chat import Chat, local
 
 OURS, THEIRS = toy_chat.chains()
 ASKED = {"prompts": ["a"], "chat": True, "length": 3, "delta": 1e-4, "epsilon": 0.06}

@@ -5,8 +5,8 @@ import pytest
 
 from arcompare import InputError, Markov, Result
 from arcompare.oracles.servers.chat import oracle
-from benchmarks.toy_chat import Chat
 from tests.oracles.servers.test_chat import OURS, STOP, THEIRS, run, steps, truth
+from tests.support.toy_chat import Chat
 
 FEW = {"max_sequences": 40}
 

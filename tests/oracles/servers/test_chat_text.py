@@ -8,10 +8,10 @@ import pytest
 from arcompare import InputError, Markov, Result, compare
 from arcompare.checkpoints.memory import fitting
 from arcompare.pairing import with_endpoint
-from benchmarks import toy_chat, toy_texts
-from benchmarks.toy_chat import ALPHABET, Chat, local
 from tests import tiny
 from tests.oracles.servers.test_chat import OURS, STOP, THEIRS, A, editing, think, truth
+from tests.support import toy_chat, toy_texts
+from tests.support.toy_chat import ALPHABET, Chat, local
 
 ASKED = {"prompts": ["a"], "chat": True, "length": 4, "max_sequences": 100}
 LETTERS = list("abcdefghijklmnopqrstuvwxyz")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from arcompare import Markov
-from benchmarks import toy_chat
-from benchmarks import toy_texts as toy
+from tests.support import toy_chat
+from tests.support import toy_texts as toy
 
 Json = dict[str, Any]
 

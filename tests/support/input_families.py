@@ -21,8 +21,8 @@ from arcompare.oracles.inputs import Input
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
 from arcompare.oracles.lm.model import LanguageModel
-from benchmarks import shrinking
-from benchmarks.shrinking import WIDTH
+from tests.support import shrinking
+from tests.support.shrinking import WIDTH
 
 TASKS = {
     "text": ("AutoModelForSeq2SeqLM", modeling_auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES),

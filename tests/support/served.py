@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from benchmarks import toy_chat
+from tests.support import toy_chat
 
 NAME, STOP = "distilbert/distilgpt2", 50256
 PROMPTS = ["The meeting was called off because", "In recent years, scientists have"]
@@ -70,6 +70,13 @@ class Drawn(NamedTuple):
     tokens: list[int]
     log_raw: float  # under the served weights
     log_drawn: float  # and under their sampler too
+
+
+@torch.no_grad()
+def log_likelihood(model: Any, drawn: Drawn) -> float:
+    ids, count = torch.tensor([drawn.prompt + drawn.tokens]), len(drawn.tokens)
+    logits = model(ids[:, :-1], logits_to_keep=count).logits[0]
+    return -float(torch.nn.functional.cross_entropy(logits, ids[0, -count:], reduction="sum"))
 
 
 class Served(toy_chat.Chat):

@@ -4,17 +4,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from transformers.pytorch_utils import Conv1D
 
-from arcompare.oracles.lm import onednn
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.paths import PACK_FROM
-from benchmarks.common import timed
 
 OWN = {"mm", "addmm", "bmm", "baddbmm", "mv", "_grouped_mm"}
-ROWS, ROUNDS = 192, 5
 
 
 class Counted(TorchDispatchMode):
@@ -43,16 +39,3 @@ def fast_share(oracle: CausalLM) -> float:
     with Counted(oracle.network.model.parameters()) as counted:
         oracle.score([(0, 3), (0, 4)] * 2, tokens)
     return counted.fast / (counted.fast + counted.own)
-
-
-def bare_seconds_a_token(model: nn.Module) -> float:
-    """A dense model's packed products with nothing between them, at their best in a few rounds."""
-    layers = [x for x in model.modules() if isinstance(x, nn.Linear | Conv1D)]
-    packed = [onednn.pack(x.weight.T if isinstance(x, Conv1D) else x.weight) for x in layers]
-    inputs = [torch.randn(ROWS, weight.shape[1]) for weight in packed]
-
-    def multiply() -> None:
-        for weight, rows in zip(packed, inputs, strict=True):
-            onednn.linear(weight, None, rows)
-
-    return min(timed(multiply)[1] for _ in range(ROUNDS)) / ROWS

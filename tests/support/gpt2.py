@@ -6,7 +6,7 @@ from typing import Any
 
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from benchmarks.smollm import cached
+from tests.support.smollm import cached
 
 TEACHER, STUDENT = "openai-community/gpt2", "distilbert/distilgpt2"
 PROMPT = "The best way to learn is"

@@ -4,6 +4,7 @@ from functools import cache
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from transformers import AutoModelForCausalLM, PreTrainedConfig
 from transformers.models.auto.configuration_auto import CONFIG_MAPPING
@@ -77,6 +78,8 @@ OWN: dict[str, dict[str, Any]] = {
     | {"layers_block_type": ["mamba", "hybrid"] * 2, "hybrid_layer_ids": [1, 3]},
     "zaya": {"num_experts_per_tok": 1},
 }
+STEM = (0, *np.random.default_rng(0).integers(3, WIDTH, 33).tolist())
+PROMPTS = [(0,), (0, 4, 5), STEM[: WINDOW - 3], (*STEM[:30], 3, 3), (*STEM, 4, 5, 6)]
 
 
 def shrink(

@@ -14,7 +14,7 @@ from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import load_weights, read_configs, read_tokenizer
 from arcompare.checkpoints.weights.placement import Placement
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".cache"
 
 

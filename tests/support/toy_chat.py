@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from arcompare import Markov
-from benchmarks import toy_texts as toy
+from tests.support import toy_texts as toy
 
 Json = dict[str, Any]
 Answer = Json | tuple[int, str]  # a reply, or a status and its message

@@ -13,9 +13,9 @@ from transformers import AutoModelForCausalLM
 
 from arcompare import Markov, Result, compare, from_sampler
 from arcompare.system.files import shipped
-from benchmarks import toy_chat
-from benchmarks import toy_texts as toy
-from benchmarks.closed_forms import Tilted, tilted_distance
+from tests.support import toy_chat
+from tests.support import toy_texts as toy
+from tests.support.closed_forms import Tilted, tilted_distance
 
 Claim = tuple[float, float, float]  # a value, low and high
 
