@@ -94,17 +94,15 @@ def _command(arguments: argparse.Namespace) -> int:
     from arcompare.settings.composition import load_jobs
     from arcompare.settings.yaml_file import dump_yaml
 
-    overrides, notices = list(arguments.overrides), list[str]()
+    overrides = list(arguments.overrides)
     if overrides[:1] == ["scores"]:
         return _scores(overrides[1:], arguments)
     command = overrides.pop(0) if overrides and overrides[0] in COMMANDS else None
     if arguments.cfg and "job" in overrides:  # as Hydra spells it
         overrides.remove("job")
-    jobs = load_jobs(_config(arguments, overrides), overrides, arguments.multirun, notices)
+    jobs = load_jobs(_config(arguments, overrides), overrides, arguments.multirun)
     if command == "layers":
         jobs = [x._replace(settings=replace(x.settings, by=x.settings.by or "block")) for x in jobs]
-    for notice in notices:
-        log.warning(notice)
     if arguments.cfg:
         print("---\n".join(dump_yaml(asdict(job.settings)) for job in jobs), end="")
         return DONE

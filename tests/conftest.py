@@ -15,6 +15,7 @@ from hypothesis import settings
 from arcompare.cli import main
 from arcompare.report.plots import Plot
 from arcompare.settings import composition
+from arcompare.system.notices import collecting
 from tests import tiny
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -71,6 +72,13 @@ def each_command_composed_once():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(composition, "compose", once)
         yield
+
+
+@pytest.fixture
+def notices():
+    """Those that are given during the test, outside any run."""
+    with collecting() as collected:
+        yield collected
 
 
 @pytest.fixture

@@ -97,10 +97,10 @@ def make_plan(
         for side in sides:
             settings = side.as_used(settings, written)
     takes = InputKinds(sides, text_alone, notices)
-    prompts, held_out = _prompts(settings, sides, notices, takes), None
+    prompts, held_out = _prompts(settings, sides, takes), None
     if settings.texts is not None:
         how = settings.text_field, settings.prompt_encoding
-        held_out = gather_texts(settings.texts, *how, notices, takes=takes)
+        held_out = gather_texts(settings.texts, *how, takes=takes)
     date = next((side.date for side in sides if side.date), now)
     return Plan(settings, sides, prompts, held_out, _length(settings, sides), date, given, written)
 
@@ -123,12 +123,10 @@ def _describe(sides: Sequence[Side]) -> list["Checkpoint"]:
         return [side.checkpoint for side in sides]
 
 
-def _prompts(
-    settings: Settings, sides: Sequence[Side], notices: list[str], takes: InputKinds
-) -> list[Prompt]:
+def _prompts(settings: Settings, sides: Sequence[Side], takes: InputKinds) -> list[Prompt]:
     given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
     named = settings.prompt is not None or settings.prompts is not None
-    gather = partial(gather_prompts, *given, notices, takes=takes)
+    gather = partial(gather_prompts, *given, takes=takes)
     prompts = users = gather(settings.group_field) if named else None
     for side in sides:
         prompts = side.prompts(prompts)

@@ -14,6 +14,7 @@ from arcompare.pairing.identity import identity_of
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
 from arcompare.settings.schema import LOCATIONS, Settings, SideSettings
+from arcompare.system.notices import collecting
 
 Holder = TypeVar("Holder", Settings, SideSettings)
 
@@ -41,7 +42,8 @@ def idle_gpu_notices(settings: Settings) -> list[str]:
 def load_on_worker(
     settings: Settings, started: datetime, identity: dict[str, Any], text_alone: bool = False
 ) -> Pair:
-    loaded = load(settings, started, notices=[], on_worker=True, text_alone=text_alone)
+    with collecting() as notices:  # the driver gives the same ones
+        loaded = load(settings, started, notices, on_worker=True, text_alone=text_alone)
     if changes := differences(identity, identity_of(loaded, objects=False)):
         raise InputError(f"a worker's files are not the driver's: {'; '.join(changes)}")
     return loaded.pair

@@ -9,6 +9,7 @@ from typing import Any
 from arcompare.errors import InputError, first_line
 from arcompare.prompts.text_encodings import too_large
 from arcompare.prompts.values import from_json
+from arcompare.system.notices import notify
 
 try:
     import pyarrow as pa  # type: ignore[import-untyped, unused-ignore]
@@ -36,10 +37,10 @@ def parquet_rows(path: Path, max_bytes: int) -> Rows:
     pa.default_memory_pool().release_unused()
 
 
-def dataset_rows(folder: Path, max_bytes: int, notices: list[str]) -> Rows:
+def dataset_rows(folder: Path, max_bytes: int) -> Rows:
     """The rows of what `save_to_disk` wrote, through all its shards and splits."""
     with reading(folder, "a saved data set"):
-        splits = {split: _shards(split) for split in _splits(folder, notices)}
+        splits = {split: _shards(split) for split in _splits(folder)}
         shards = [shard for own in splits.values() for shard in own]
         _check_size((shard.stat().st_size for shard in shards), max_bytes, folder)
         columns = (column for batch in _batches(shards) for column in batch.columns)
@@ -60,12 +61,12 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be read as {kind}: {first_line(error)}") from error
 
 
-def _splits(folder: Path, notices: list[str]) -> list[Path]:
+def _splits(folder: Path) -> list[Path]:
     if not (index := folder / "dataset_dict.json").exists():
         return [folder]
     names = _names_in(index, "splits")
     if len(names) > 1:
-        notices.append(
+        notify(
             f"the prompts are those of all splits ({', '.join(names)}); "
             f"for one, give its folder, such as {folder / names[-1]}"
         )

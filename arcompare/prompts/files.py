@@ -35,7 +35,6 @@ def items_with_inputs(
     path: Path,
     field: str | None,
     encoding: str | None,
-    notices: list[str],
     takes: Takes,
     held_out: bool = False,
 ) -> tuple[Iterator[tuple[str, object]], Inputs]:
@@ -44,31 +43,24 @@ def items_with_inputs(
         path = metadata_in(path) or path
     inputs = Inputs(takes, path if path.is_dir() else path.parent)
     if not is_saved_data_set(path) and (path.is_dir() or kind_of(path)):
-        return media_items(path, takes, notices, held_out), inputs
+        return media_items(path, takes, held_out), inputs
     also = (*(QUESTIONS if held_out else ()), *MEDIA_COLUMNS)
-    return placed_items(path, field, encoding, notices, also), inputs
+    return placed_items(path, field, encoding, also), inputs
 
 
-def running_text(
-    path: Path, field: str | None, encoding: str | None, notices: list[str]
-) -> str | None:
+def running_text(path: Path, field: str | None, encoding: str | None) -> str | None:
     """The whole file, if it is plain text and not one of the formats that hold records."""
     holds_records = format_of(path) in (*PARQUET, *OTHER_FORMATS, *TABLES, *JSON)
     if path.is_dir() or field or holds_records or kind_of(path):
         return None
-    found: list[str] = []
-    text = read_text(path, MAX_BYTES, found, encoding)
-    if _starts_with_record(text, path, field, (*QUESTIONS, *MEDIA_COLUMNS)):
-        return None
-    notices += found
-    return text
+    text = read_text(path, MAX_BYTES, encoding)
+    return None if _starts_with_record(text, path, field, (*QUESTIONS, *MEDIA_COLUMNS)) else text
 
 
 def placed_items(
     path: Path,
     field: str | None,
     encoding: str | None,
-    notices: list[str],
     also: Sequence[str] = (),
 ) -> Iterator[tuple[str, object]]:
     """Each item with its file and its line or row. Only blank lines are skipped.
@@ -80,12 +72,12 @@ def placed_items(
             raise InputError(f"{path} is a folder that save_to_disk did not write; name one file")
         from arcompare.prompts.arrow import dataset_rows  # pyarrow is optional, and slow to import
 
-        return dataset_rows(path, MAX_BYTES, notices)
+        return dataset_rows(path, MAX_BYTES)
     if format_of(path) in PARQUET:
         from arcompare.prompts.arrow import parquet_rows
 
         return parquet_rows(path, MAX_BYTES)
-    name, items = str(path), _text_items(path, field, encoding, notices, also)
+    name, items = str(path), _text_items(path, field, encoding, also)
     return ((f"{name}, line {n}", item) for n, item in items)
 
 
@@ -100,16 +92,14 @@ def is_saved_data_set(path: Path) -> bool:
     return any((path / index).is_file() for index in ("state.json", "dataset_dict.json"))
 
 
-def _text_items(
-    path: Path, field: str | None, encoding: str | None, notices: list[str], also: Sequence[str]
-) -> Items:
+def _text_items(path: Path, field: str | None, encoding: str | None, also: Sequence[str]) -> Items:
     if (suffix := format_of(path)) in OTHER_FORMATS:
         raise InputError(
             f"{path}: {suffix} is not read; save it as text, JSON Lines, CSV or Parquet"
         )
-    text = read_text(path, MAX_BYTES, notices, encoding)
+    text = read_text(path, MAX_BYTES, encoding)
     if suffix in TABLES:
-        return table_records(text, path, "," if suffix == ".csv" else "\t", field, notices, also)
+        return table_records(text, path, "," if suffix == ".csv" else "\t", field, also)
     if suffix in JSON or _starts_with_record(text, path, field, also):
         return _json_items(text, path, field)
     if field:

@@ -10,6 +10,7 @@ from arcompare.prompts.inputs import Takes
 from arcompare.prompts.media import MAX_BYTES, NOUNS
 from arcompare.prompts.media_values import kind_of
 from arcompare.prompts.text_encodings import read_text
+from arcompare.system.notices import notify
 
 METADATA = ("metadata.jsonl", "metadata.csv", "metadata.parquet")  # as `datasets` looks for them
 TARGET = ".txt"  # beside a file of the same name, its transcript or caption
@@ -22,7 +23,7 @@ def metadata_in(folder: Path) -> Path | None:
     return next((folder / name for name in METADATA if (folder / name).is_file()), None)
 
 
-def media_items(path: Path, takes: Takes, notices: list[str], targets: bool) -> Items:
+def media_items(path: Path, takes: Takes, targets: bool) -> Items:
     """One file, or all in and below a folder, by name. A subfolder's name is its files' `label`."""
     folder, files = (path, sorted(_files(path))) if path.is_dir() else (path.parent, [path])
     kinds = {file: kind for file in files if (kind := kind_of(file))}
@@ -35,7 +36,7 @@ def media_items(path: Path, takes: Takes, notices: list[str], targets: bool) -> 
         noun = NOUNS[next(iter(kinds.values()))]
         raise InputError(f"{path}: this pair of models takes no {noun}s")
     if others := [x for x in files if x not in taken and x.suffix.lower() not in REMARKS]:
-        notices.append(
+        notify(
             f"{path}: left out {len(others):,} of its files, of kinds that are not read, "
             f"such as {others[0].name}"
         )
@@ -43,7 +44,7 @@ def media_items(path: Path, takes: Takes, notices: list[str], targets: bool) -> 
         name = file.relative_to(folder)
         record: dict[str, Any] = {kind: {"path": file.absolute(), "name": name.as_posix()}}
         record |= {"label": name.parent.as_posix()} if name.parent.name else {}
-        yield str(file), record | (_target(file, notices) if targets else {})
+        yield str(file), record | (_target(file) if targets else {})
 
 
 def _files(folder: Path) -> Iterator[Path]:
@@ -60,7 +61,7 @@ def _refuse(error: OSError) -> None:
     raise InputError(f"{error.filename} cannot be read: {error.strerror}")
 
 
-def _target(file: Path, notices: list[str]) -> dict[str, str]:
+def _target(file: Path) -> dict[str, str]:
     if not (beside := file.with_suffix(TARGET)).is_file():
         raise InputError(f"{file} has no text to score; put that in {beside.name}")
-    return {"target": read_text(beside, MAX_BYTES, notices, None).strip()}
+    return {"target": read_text(beside, MAX_BYTES, None).strip()}

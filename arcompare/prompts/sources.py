@@ -11,6 +11,7 @@ from arcompare.prompts.files import items_with_inputs, running_text
 from arcompare.prompts.in_memory import listed_items
 from arcompare.prompts.inputs import Inputs, Takes, text_only
 from arcompare.prompts.records import Prompt, to_prompt
+from arcompare.system.notices import notify
 
 NAMED = 20  # fields in one notice
 
@@ -20,7 +21,6 @@ def gather_prompts(
     given: Any,
     field: str | None,
     encoding: str | None,
-    notices: list[str],
     group_field: str | None = None,
     *,
     takes: Takes = text_only,
@@ -28,13 +28,13 @@ def gather_prompts(
     """`text` and `given` are the settings `prompt` and `prompts`. For `takes`, see `Inputs`."""
     if given is None:
         if text and os.path.isfile(text):
-            notices.append(f"the prompt is the text {text!r}; for that file, use prompts")
+            notify(f"the prompt is the text {text!r}; for that file, use prompts")
         return [to_prompt(text or "", "the prompt", group_field=group_field)]
     if not isinstance(given, str):
         items, inputs = listed_items(given), Inputs(takes)
         nothing = "prompts is empty; leave it out to generate from the start token"
     elif os.path.exists(path := os.path.expanduser(given)):
-        items, inputs = items_with_inputs(Path(path), field, encoding, notices, takes)
+        items, inputs = items_with_inputs(Path(path), field, encoding, takes)
         nothing = f"{path} holds no prompts"
     else:
         raise InputError(f"prompts: no such file: {given} (for one prompt's text, use prompt)")
@@ -42,7 +42,7 @@ def gather_prompts(
     if not prompts:
         raise InputError(nothing)
     _check_media(prompts)
-    notices += unused_notices(prompts)
+    notify_unused(prompts)
     return prompts
 
 
@@ -50,7 +50,6 @@ def gather_texts(
     given: Any,
     field: str | None,
     encoding: str | None,
-    notices: list[str],
     *,
     takes: Takes = text_only,
 ) -> list[Prompt]:
@@ -60,10 +59,10 @@ def gather_texts(
             items, inputs = listed_items(given), Inputs(takes)
         elif not (path := Path(given).expanduser()).exists():
             raise InputError(f"no such file: {given}")
-        elif (text := running_text(path, field, encoding, notices)) is not None:
+        elif (text := running_text(path, field, encoding)) is not None:
             return [Prompt(text, given)]
         else:
-            items, inputs = items_with_inputs(path, field, encoding, notices, takes, held_out=True)
+            items, inputs = items_with_inputs(path, field, encoding, takes, held_out=True)
         rows = [to_text(item, source, field, inputs) for source, item in items]
         _check_media(rows)
     except InputError as error:
@@ -73,13 +72,14 @@ def gather_texts(
         hint = f"; to score one of {unused}, set text_field" if unused else ""
         raise InputError(f"texts holds no token to score{hint}")
     if empty := len(rows) - len(texts):
-        notices.append(f"texts: skipped {empty:,} of {len(rows):,} rows, whose text is empty")
-    notices += unused_notices(rows, "the held-out text")
+        notify(f"texts: skipped {empty:,} of {len(rows):,} rows, whose text is empty")
+    notify_unused(rows, "the held-out text")
     return texts
 
 
-def unused_notices(prompts: Sequence[Prompt], what: str = "the prompts") -> list[str]:
-    return [f"these fields are not part of {what}: {x}"] if (x := _unused(prompts)) else []
+def notify_unused(prompts: Sequence[Prompt], what: str = "the prompts") -> None:
+    if unused := _unused(prompts):
+        notify(f"these fields are not part of {what}: {unused}")
 
 
 def _unused(prompts: Sequence[Prompt]) -> str:

@@ -11,6 +11,7 @@ from pathlib import Path
 from arcompare.errors import InputError
 from arcompare.prompts.fields import CHAT_FIELDS, FIELDS, PUBLISHED, usual_fields
 from arcompare.prompts.values import MAX_CHARACTERS, STARTS_AS_JSON, from_json, name_of
+from arcompare.system.notices import notify
 
 DELIMITERS = ",;\t|"
 HEADER_WITHIN = 20  # rows that are not blank; what stands above the header is a title
@@ -21,7 +22,7 @@ Row = tuple[int, list[str]]  # with the line on which it starts
 
 
 def table_records(
-    text: str, path: Path, own: str, field: str | None, notices: list[str], also: Sequence[str] = ()
+    text: str, path: Path, own: str, field: str | None, also: Sequence[str] = ()
 ) -> Iterator[tuple[int, dict[str, object]]]:
     """Each row with its line. `own` is the delimiter that the file's name suggests."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_CHARACTERS))
@@ -29,7 +30,7 @@ def table_records(
     rows = _rows(text, path, delimiter)
     above = [line for line, _ in islice(rows, start + 1)]
     if start and not (start == 1 and text.lstrip('"').lower().startswith("sep=")):
-        notices.append(f"{path.name}: what stands above the header on line {above[-1]} is a title")
+        notify(f"{path.name}: what stands above the header on line {above[-1]} is a title")
     while not header[-1].strip():
         header.pop()
     names = list(map(name_of, header))

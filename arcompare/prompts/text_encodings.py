@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 from arcompare.errors import InputError, first_line
+from arcompare.system.notices import notify
 
 MAX_DEPTH = 32  # of nesting, in any structured file
 
@@ -27,7 +28,7 @@ _UTF8_OR_SHIFT_JIS = re.compile(
 )
 
 
-def read_text(path: Path, max_bytes: int, notices: list[str], encoding: str | None = None) -> str:
+def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> str:
     """The file's text, with every line end as \\n and no byte-order mark."""
     data = _read_bytes(path, max_bytes)
     if data.startswith(_GZIP_MARK):
@@ -45,7 +46,7 @@ def read_text(path: Path, max_bytes: int, notices: list[str], encoding: str | No
                 f"{path}, line {line}: not valid {encoding or 'UTF-8'} text; "
                 "save it as UTF-8 (a prompt file's encoding can be named with prompt_encoding)"
             ) from None
-        notices.append(f"{path.name} is not UTF-8, and was read as Windows-1252")
+        notify(f"{path.name} is not UTF-8, and was read as Windows-1252")
         text = western
     # Joining files leaves marks at the starts of lines. Ctrl-Z ends files from DOS tools.
     text = re.sub(r"\r\r?\n?", "\n", text) if "\r\r\n" in text else text

@@ -21,6 +21,7 @@ from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.rows.batches import Records, is_result, joined
 from arcompare.rows.outputs import FAILED, Output, record_of, to_output
 from arcompare.rows.requests import common_policy
+from arcompare.system.notices import notify
 
 FEWEST_ALIKE = 5  # texts of one size in tokens, before that is taken for where they were cut
 
@@ -48,14 +49,13 @@ class OutputFile:
         field: str | None,
         encoding: str | None,
         group_field: str | None,
-        notices: list[str],
     ) -> "OutputFile":
         """`requests` is the setting `prompts`."""
 
         def records(file: Path) -> Records:
             if not file.exists():
                 raise InputError(f"no such file: {file}")
-            items = placed_items(file, field, encoding, notices)
+            items = placed_items(file, field, encoding)
             if not (found := [(source, record_of(item, source)) for source, item in items]):
                 raise InputError(f"{file} holds no rows")
             return found
@@ -63,9 +63,7 @@ class OutputFile:
         own, read_prompt = records(path), partial(to_prompt, field=field, group_field=group_field)
         if not is_result(first := own[0][1]):
             if first.get("logprobs") and first.get("token_ids") is None:
-                notices.append(
-                    "logprobs is not used without token_ids: text often tokenises otherwise"
-                )
+                notify("logprobs is not used without token_ids: text often tokenises otherwise")
             return cls([to_output(record, source, read_prompt) for source, record in own], False)
         if not isinstance(requests, str):
             raise InputError(f"{path} holds a batch's results; name its requests as prompts=FILE")

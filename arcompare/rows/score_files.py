@@ -17,6 +17,7 @@ from arcompare.errors import InputError, first_line
 from arcompare.prompts.files import JSON, PARQUET, format_of, placed_items
 from arcompare.prompts.values import listed, name_of
 from arcompare.rows.arrays import FAILURES, Names, Row, is_batch, split_rows
+from arcompare.system.notices import notify
 
 # Ours, then those of verl and slime, SkyRL, and TRL.
 DRAWN = ("drawn", "rollout_log_probs", "rollout_logprobs", "sampling_per_token_logps")
@@ -33,10 +34,9 @@ def read_scores(
     drawn: str | None,
     other: str | None,
     masks: Sequence[str] | None,
-    notices: list[str],
 ) -> tuple[Iterator[Row], Names]:
     """Columns that are not named are found by their usual names, in the first record."""
-    records = chain.from_iterable(_records(path, notices) for path in paths)
+    records = chain.from_iterable(_records(path) for path in paths)
     if (first := next(records, None)) is None:
         raise InputError(f"{paths[0]} holds no rows")
     source, record = first
@@ -47,7 +47,7 @@ def read_scores(
     )
     if names.drawn == names.other:
         raise InputError(f"drawn and other are both {names.drawn}")
-    return _rows(chain([first], records), names, masks is None, notices), names
+    return _rows(chain([first], records), names, masks is None), names
 
 
 def _usual(record: Mapping[str, Any], usual: Sequence[str], setting: str, source: str) -> str:
@@ -64,7 +64,7 @@ def _missing(record: Mapping[str, Any], which: str, source: str) -> InputError:
     return InputError(f"{source}: no field {which} among {', '.join(map(str, record)):.300}{hint}")
 
 
-def _rows(records: Records, names: Names, by_default: bool, notices: list[str]) -> Iterator[Row]:
+def _rows(records: Records, names: Names, by_default: bool) -> Iterator[Row]:
     unused: set[str] = set()
     for source, record in records:
         wanted = (names.drawn, names.other, *names.masks)
@@ -80,9 +80,7 @@ def _rows(records: Records, names: Names, by_default: bool, notices: list[str]) 
         failed = _failed_rows(record)
         yield from (Row(x.source, None, None) if i in failed else x for i, x in enumerate(rows))
     if unused and by_default:
-        notices.append(
-            f"these masks are not used: {', '.join(sorted(unused))}; name any with mask="
-        )
+        notify(f"these masks are not used: {', '.join(sorted(unused))}; name any with mask=")
 
 
 def _failed_rows(record: Mapping[str, Any]) -> set[int]:
@@ -92,14 +90,14 @@ def _failed_rows(record: Mapping[str, Any]) -> set[int]:
     return {i for endings in lists for i, x in enumerate(endings) if name_of(x) in FAILURES}
 
 
-def _records(path: Path, notices: list[str]) -> Records:
+def _records(path: Path) -> Records:
     if not path.exists():
         raise InputError(f"no such file: {path}")
     readers = dict.fromkeys(PARQUET, _parquet) | {".npz": _npz, ".safetensors": _safetensors}
     if reader := (readers | {".pt": _pt, ".pth": _pt}).get(path.suffix.lower()):
         return reader(path)
     if format_of(path) in JSON:
-        return (_record(*placed) for placed in placed_items(path, None, None, notices))
+        return (_record(*placed) for placed in placed_items(path, None, None))
     raise InputError(f"{path}: scores are read from .jsonl, .parquet, .safetensors, .npz and .pt")
 
 

@@ -25,6 +25,7 @@ from arcompare.pairing.workers import for_workers, idle_gpu_notices, load_on_wor
 from arcompare.settings.schema import Settings
 from arcompare.settings.yaml_file import dump_yaml
 from arcompare.system.files import replace_file
+from arcompare.system.notices import collecting
 from arcompare.system.progress import step
 
 if TYPE_CHECKING:
@@ -116,8 +117,8 @@ class Run:
 def begin_run(
     settings: Settings, folder: Folder | None, written: Collection[str], cache: "ModelCache | None"
 ) -> Run:
-    started, notices = folder.started if folder else datetime.now(), list[str]()
-    with step("preparing the pair"):
+    started = folder.started if folder else datetime.now()
+    with step("preparing the pair"), collecting() as notices:
         loaded = load(settings, started, notices, written, cache, text_alone=_text_alone(folder))
     return Run(loaded, started, folder, [*dict.fromkeys(notices), *idle_gpu_notices(settings)])
 

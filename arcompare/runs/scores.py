@@ -24,6 +24,7 @@ from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
 from arcompare.rows.score_files import read_scores
 from arcompare.runs.result import Result, delivered
 from arcompare.settings.scores import ScoreSettings
+from arcompare.system.notices import collecting
 
 
 def compare_scores(
@@ -54,10 +55,11 @@ def compare_scores(
 
 
 def compare_score_files(settings: ScoreSettings) -> Result:
-    paths, notices = [Path(name).expanduser() for name in settings.files], list[str]()
-    rows, names = read_scores(paths, settings.drawn, settings.other, settings.mask, notices)
-    found = replace(settings, drawn=names.drawn, other=names.other, mask=list(names.masks))
-    return _run(rows, names, found, notices)
+    paths = [Path(name).expanduser() for name in settings.files]
+    with collecting() as notices:  # the rows are read as `_run` takes them
+        rows, names = read_scores(paths, settings.drawn, settings.other, settings.mask)
+        found = replace(settings, drawn=names.drawn, other=names.other, mask=list(names.masks))
+        return _run(rows, names, found, notices)
 
 
 def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: list[str]) -> Result:

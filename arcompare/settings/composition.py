@@ -51,11 +51,9 @@ def packaged_configs() -> list[str]:
     return sorted(file.stem for file in shipped("configs").glob("*.yaml"))
 
 
-def load_jobs(
-    config: Path | str, overrides: Sequence[str], multirun: bool, notices: list[str]
-) -> list[Job]:
+def load_jobs(config: Path | str, overrides: Sequence[str], multirun: bool) -> list[Job]:
     """`config` is a user's file, or the name of a packaged one."""
-    composer = _Composer(notices)
+    composer = _Composer()
     name = composer.register(config) if isinstance(config, Path) else _packaged(config)
     choices = [composer.choices(override, multirun) for override in overrides]
     combinations = list(itertools.islice(itertools.product(*choices), MAX_JOBS + 1))
@@ -71,8 +69,7 @@ def load_jobs(
 
 
 class _Composer:
-    def __init__(self, notices: list[str]):
-        self.notices = notices
+    def __init__(self) -> None:
         self.hidden: list[Any] = []
         self.given: set[str] = set()
         self.open_files: list[Path] = []
@@ -168,7 +165,7 @@ class _Composer:
         if path.resolve() in self.open_files:
             raise InputError(f"{path} is among its own defaults")
         self.open_files.append(path.resolve())
-        data = read_yaml(path, self.notices)
+        data = read_yaml(path)
         defaults = list(self._defaults(data.pop(Scalar("defaults"), None) or [], path))
         if not any(isinstance(entry, str) for entry in defaults):
             defaults.insert(0, "config")

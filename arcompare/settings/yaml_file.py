@@ -20,8 +20,8 @@ class Scalar(str):
     quoted: bool
 
 
-def read_yaml(path: Path, notices: list[str]) -> dict[Scalar, Any]:
-    text = read_text(path, MAX_BYTES, notices)
+def read_yaml(path: Path) -> dict[Scalar, Any]:
+    text = read_text(path, MAX_BYTES)
     try:
         depth = 0
         for event in yaml.parse(text, yaml.SafeLoader):

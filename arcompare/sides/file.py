@@ -12,7 +12,7 @@ from arcompare.oracles.one_sided import ByText
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.servers.chat.reading import Reader, Spellings
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.sources import unused_notices
+from arcompare.prompts.sources import notify_unused
 from arcompare.rows.output_files import OutputFile, holds_rows
 from arcompare.rows.reading import ReadRows
 from arcompare.rows.requests import require_own_seeds
@@ -41,13 +41,13 @@ class FileSide(Side):
     def adopt(self, settings: Settings, written: Collection[str], notices: list[str]) -> Settings:
         """The other side takes the file's policy too, unless it has its own or is `as_used`."""
         self._require_fitting_settings(settings)
-        self.file = file = self._read(settings, notices)
+        self.file = file = self._read(settings)
         if not file.answered:
             raise InputError(f"{self.own.path}: every row has failed, or has no result")
         if not file.from_requests:
             if settings.prompt is not None or settings.prompts is not None:
                 raise InputError(f"{self.own.path} has its own prompts; leave the setting out")
-            notices += unused_notices([row.prompt for row in file.rows])
+            notify_unused([row.prompt for row in file.rows])
         taken = self._taken_over(file.policy, settings, written)
         if settings.as_used:
             settings = settings.with_side(self.index, **taken)
@@ -96,11 +96,9 @@ class FileSide(Side):
             oracle.receipts.by_text = ByText(rows.in_bytes, "")
         return oracle
 
-    def _read(self, settings: Settings, notices: list[str]) -> OutputFile:
+    def _read(self, settings: Settings) -> OutputFile:
         how = settings.prompts, settings.prompt_field, settings.prompt_encoding
-        return OutputFile.read(
-            Path(self.own.path).expanduser(), *how, settings.group_field, notices
-        )
+        return OutputFile.read(Path(self.own.path).expanduser(), *how, settings.group_field)
 
     def _require_fitting_settings(self, settings: Settings) -> None:
         other = settings.sides[1 - self.index]

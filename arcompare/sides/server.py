@@ -53,4 +53,4 @@ class ServerSide(RemoteSide):
         policy = self.policy(self.reading.settings)
         probe = tuple(self.reading.tokenizer.encode(OPEN_ENDED))
         with blaming_url(self.role):
-            return checked_oracle(self.server, policy, terms.width, terms.symbols, probe, notices)
+            return checked_oracle(self.server, policy, terms.width, terms.symbols, probe)

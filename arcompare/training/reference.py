@@ -21,6 +21,7 @@ from arcompare.pairing.plan import make_plan
 from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
 from arcompare.sides.names import labels
+from arcompare.system.notices import collecting
 from arcompare.training.borrowing import borrowed
 
 THE_START = "the model as training began"
@@ -117,7 +118,9 @@ def _enough(settings: Settings, written: Collection[str]) -> int:
     needs = [20 / settings.epsilon, 100 / settings.behaviour_epsilon * bool(settings.behaviours)]
     if settings.group_field:
         alone = replace(settings, candidate=settings.reference, texts=None)
-        groups = {prompt.group for prompt in make_plan(alone, datetime.now(), written, []).prompts}
+        with collecting() as notices:  # the run gives the same ones
+            prompts = make_plan(alone, datetime.now(), written, notices).prompts
+        groups = {prompt.group for prompt in prompts}
         needs.append(len(groups) * 20 / settings.group_epsilon)
     return math.ceil(max(needs))
 

@@ -7,6 +7,7 @@ from transformers import PreTrainedTokenizerFast
 
 from arcompare.prompts.sources import gather_prompts, gather_texts
 from arcompare.prompts.templates import Encoder
+from arcompare.system.notices import collecting
 
 
 def template(content="{{ m.content }}", opening="[assistant]"):
@@ -39,16 +40,17 @@ def encoder(prompts, source=None, chat=False, arguments=None):
 
 def asked(record, source=None, **settings):
     """The text that the models go on from, and the notices."""
-    notices = []
-    (prompt,) = gather_prompts(None, [record], None, None, notices)
+    with collecting() as notices:
+        (prompt,) = gather_prompts(None, [record], None, None)
     made = encoder([prompt], source, **settings)
     return made.tokenizer.decode(made.encode(prompt)[0]), notices + made.notices
 
 
 def scored(given, source=None, field=None, **settings):
     """Each passage with a bar before its first scored token, and the notices."""
-    notices, made = [], encoder([], source, **settings)
-    texts = gather_texts(given, field, None, notices)
+    made = encoder([], source, **settings)
+    with collecting() as notices:
+        texts = gather_texts(given, field, None)
     passages = [passage for text in texts for passage in made.passages(text)]
     decode = made.tokenizer.decode
     shown = [f"{decode(ids[:first])}|{decode(ids[first:])}" for ids, first in passages]

@@ -51,7 +51,7 @@ RECORDS = [
 @pytest.mark.parametrize(("record", "passage"), RECORDS)
 def test_the_answer_is_scored_after_its_prompt_and_again_once_stored(record, passage):
     assert scored([record]) == ([passage], [])
-    stored = json.dumps([text.plain() for text in gather_texts([record], None, None, [])])
+    stored = json.dumps([text.plain() for text in gather_texts([record], None, None)])
     assert scored(json.loads(stored)) == ([passage], [])
 
 

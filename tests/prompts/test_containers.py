@@ -30,9 +30,9 @@ EXPECTED = [tuple(record.values()) for record in RECORDS]
 MEGABYTE = "a" * 2**20
 
 
-def read(given, field=None, notices=None):
+def read(given, field=None):
     given = given if isinstance(given, Dataset) else str(given)
-    prompts = gather_prompts(None, given, field, None, [] if notices is None else notices)
+    prompts = gather_prompts(None, given, field, None)
     return [(p.content, p.tools, p.template_arguments) for p in prompts]
 
 
@@ -85,13 +85,13 @@ def test_json_and_map_columns_are_decoded(tmp_path):
     assert read(tmp_path / "p.parquet") == [([USER], None, {"effort": "low"})]
 
 
-def test_a_saved_data_set_is_read_through_its_shards_and_splits(tmp_path):
-    data, notices = Dataset.from_list(RECORDS), []
+def test_a_saved_data_set_is_read_through_its_shards_and_splits(tmp_path, notices):
+    data = Dataset.from_list(RECORDS)
     assert [own[1:] for own in read(data)] == [own[1:] for own in EXPECTED]
     splits = DatasetDict(train=data, test=data.select([1]))
     splits.save_to_disk(tmp_path, num_shards={"train": 2, "test": 1})
-    assert (read(tmp_path / "train", notices=notices), notices) == (EXPECTED, [])
-    assert read(tmp_path, notices=notices) == [*EXPECTED, EXPECTED[1]]
+    assert (read(tmp_path / "train"), notices) == (EXPECTED, [])
+    assert read(tmp_path) == [*EXPECTED, EXPECTED[1]]
     assert "all splits (train, test)" in notices[0]
 
     next((tmp_path / "train").glob("*00001-of*")).unlink()

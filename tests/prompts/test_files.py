@@ -19,10 +19,9 @@ CHAT = [{"role": "user", "content": "Hi"}]
 def read(tmp_path_factory):
     folder = tmp_path_factory.mktemp("prompts")
 
-    def read(name, data, field=None, encoding=None, notices=None):
+    def read(name, data, field=None, encoding=None):
         (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        notices = [] if notices is None else notices
-        found = gather_prompts(None, str(folder / name), field, encoding, notices)
+        found = gather_prompts(None, str(folder / name), field, encoding)
         return [prompt.content for prompt in found]
 
     return read
@@ -93,9 +92,8 @@ def test_unmarked_encodings(read, name, encoding):
     assert read(name, WRITERS[name](CLEAN).encode(encoding)) == CLEAN
 
 
-def test_a_guess_is_announced_and_another_code_page_must_be_named(read):
-    notices = []
-    read("p.txt", "café".encode("cp1252"), notices=notices)
+def test_a_guess_is_announced_and_another_code_page_must_be_named(read, notices):
+    read("p.txt", "café".encode("cp1252"))
     assert "Windows-1252" in notices[0]
     with pytest.raises(InputError, match=r"line 2.*prompt_encoding"):
         read("p.txt", "hi\nпривет".encode("cp1251"))
@@ -164,4 +162,4 @@ def test_too_large_a_file_is_refused_unread(tmp_path):
     with (tmp_path / "p.txt").open("wb") as file:
         file.truncate(files.MAX_BYTES + 1)
     with pytest.raises(InputError, match="limit of 1024 MB"):
-        gather_prompts(None, str(tmp_path / "p.txt"), None, None, [])
+        gather_prompts(None, str(tmp_path / "p.txt"), None, None)

@@ -23,9 +23,8 @@ LONG = "a group with a rather long name"
         ({"messages": CHAT, "prompt": "greeting"}, "prompt", "greeting"),
     ],
 )
-def test_a_group_is_read_as_text_and_kept_only_where_asked(record, field, group):
-    notices = []
-    (prompt,) = gather_prompts(None, [record], None, None, notices, group_field=field)
+def test_a_group_is_read_as_text_and_kept_only_where_asked(record, field, group, notices):
+    (prompt,) = gather_prompts(None, [record], None, None, group_field=field)
     assert (prompt.group, notices) == (group, [])
     assert to_prompt(prompt.plain(None, field), prompt.source, group_field=field) == prompt
     assert prompt.plain() == to_prompt(record, "here").plain()
@@ -45,4 +44,4 @@ def test_a_group_is_read_as_text_and_kept_only_where_asked(record, field, group)
 def test_a_prompt_with_no_group_is_named(tmp_path, line, message):
     (path := tmp_path / "p.jsonl").write_text('{"prompt": "a", "kind": "x"}\n' + line)
     with pytest.raises(InputError, match=f"line 2.*{message}"):
-        gather_prompts(None, str(path), None, None, [], group_field="kind")
+        gather_prompts(None, str(path), None, None, group_field="kind")

@@ -20,6 +20,7 @@ from arcompare.prompts.inputs import Inputs
 from arcompare.prompts.records import to_prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
 from arcompare.prompts.templates import Encoder
+from arcompare.system.notices import collecting
 
 SPEECH, OCR, VISION = (
     {"audio"}.__contains__,
@@ -48,9 +49,12 @@ def sizes(prompt):
 
 
 def gather(given, takes, field=None, notices=None, **more):
-    said = [] if notices is None else notices
-    prompts = gather_prompts(None, given, field, None, said, takes=takes, **more)
-    assert notices is not None or not said
+    """A notice is a failure, unless there are `notices` to add it to."""
+    with collecting() as said:
+        prompts = gather_prompts(None, given, field, None, takes=takes, **more)
+    if said:
+        assert notices is not None, said
+        notices += said
     return prompts
 
 
@@ -151,8 +155,8 @@ def test_a_folder_gives_its_files_and_names_those_left_out():
     assert [(p.media[0].name, *sizes(p)) for p in prompts] == [("b.wav", 2), ("loud/x.WAV", 1)]
     assert notices == ["clips: left out 1 of its files, of kinds that are not read, such as c.m4a"]
     with pytest.raises(InputError, match=r"x\.WAV has no text to score"):
-        gather_texts("clips", None, None, [], takes=SPEECH)
-    (held_out,) = gather_texts("clips/b.wav", None, None, [], takes=SPEECH)
+        gather_texts("clips", None, None, takes=SPEECH)
+    (held_out,) = gather_texts("clips/b.wav", None, None, takes=SPEECH)
     assert held_out.texts == ["two"]
     with pytest.raises(InputError, match="takes no clips"):
         gather("clips", VISION)
@@ -278,19 +282,19 @@ def test_a_clip_s_own_span_or_language_is_named():
         ),
     ],
 )
-def test_a_held_out_record_has_a_target(record, field, takes, texts):
-    (row,) = gather_texts([record], field, None, notices := [], takes=takes)
+def test_a_held_out_record_has_a_target(record, field, takes, texts, notices):
+    (row,) = gather_texts([record], field, None, takes=takes)
     assert (row.texts, sizes(row), notices) == (texts, [1], [])
     assert row.answer.turns[0]["content"] == texts[-1]
-    assert gather_texts([row.plain(field)], field, None, [], takes=takes) == [row]
+    assert gather_texts([row.plain(field)], field, None, takes=takes) == [row]
 
 
 def test_a_held_out_chat_keeps_its_pictures_and_an_empty_target_is_skipped():
     chat = [user(PLACE, "What?"), {"role": "assistant", "content": "Dot"}]
     given = [{"messages": chat, "images": ["b.png"]}, {"image": "gone.png", "text": ""}]
     for field, rows in (None, given), ("messages", given[:1]):
-        (row,) = gather_texts(rows, field, None, [], takes=VISION)
+        (row,) = gather_texts(rows, field, None, takes=VISION)
         assert (row.texts, sizes(row), row.answer) == (["What?", "Dot"], [2], None)
-        assert gather_texts([row.plain(field)], field, None, [], takes=VISION)[0].same(row)
+        assert gather_texts([row.plain(field)], field, None, takes=VISION)[0].same(row)
     with pytest.raises(InputError, match=r"no text to score beside a\.png"):
-        gather_texts([{"image": "a.png"}], None, None, [], takes=VISION)
+        gather_texts([{"image": "a.png"}], None, None, takes=VISION)

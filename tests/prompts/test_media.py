@@ -24,7 +24,7 @@ def tone(rate, seconds=1.0):
 
 
 def read(**record):
-    (prompt,) = gather_prompts(None, [record], None, None, [], takes=lambda kind: True)
+    (prompt,) = gather_prompts(None, [record], None, None, takes=lambda kind: True)
     (one,) = prompt.media
     return one
 
@@ -146,7 +146,7 @@ def test_memory_does_not_hold_the_clips():
     given = ((tone(16000) / i, 16000) for i in range(1, 201))  # 12.8 MB in all
     read(audio=(tone(8000), 8000)).sound(16000)
     tracemalloc.start()
-    prompts = gather_prompts(None, given, None, None, [], takes=lambda kind: True)
+    prompts = gather_prompts(None, given, None, None, takes=lambda kind: True)
     assert all(len(prompt.media[0].sound(8000)) == 8000 for prompt in prompts)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -143,9 +143,8 @@ def test_tools_that_went_through_a_table_lose_its_nulls():
         (says([{"type": "text", "text": "Hi", "caption": PROSE}]), None, "content.caption"),
     ],
 )
-def test_what_looks_like_part_of_the_prompt_is_named(record, field, named):
-    notices = []
-    gather_prompts(None, [record], field, None, notices)
+def test_what_looks_like_part_of_the_prompt_is_named(record, field, named, notices):
+    gather_prompts(None, [record], field, None)
     assert notices == [f"these fields are not part of the prompts: {named}"]
 
 
@@ -164,9 +163,8 @@ def test_what_looks_like_part_of_the_prompt_is_named(record, field, named):
         },
     ],
 )
-def test_ordinary_records_get_no_notice(record):
-    notices = []
-    gather_prompts(None, [record], None, None, notices)
+def test_ordinary_records_get_no_notice(record, notices):
+    gather_prompts(None, [record], None, None)
     assert notices == []
 
 

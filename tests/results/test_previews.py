@@ -25,7 +25,7 @@ def result():
 
 
 def with_media(result, records):
-    prompts = gather_prompts(None, records, None, None, [], takes=lambda kind: True)
+    prompts = gather_prompts(None, records, None, None, takes=lambda kind: True)
     return replace(result, media=media_figures(result, prompts))
 
 
@@ -61,7 +61,7 @@ def test_each_example_plays_its_own_clip(result, tmp_path):
 def test_a_file_is_named_by_its_end_and_may_be_gone(result, tmp_path):
     Image.new("L", (1, 1)).save(path := tmp_path / f"{'long' * 20}-7.png")
     record = {"image": path, "prompt": "Why?"}
-    (prompt,) = gather_prompts(None, [record], None, None, [], takes=lambda kind: True)
+    (prompt,) = gather_prompts(None, [record], None, None, takes=lambda kind: True)
     assert re.fullmatch(r"….{29}-7\.png: Why\?", prompt_text(prompt))
     path.unlink()
     assert {one["preview"] for one in media_figures(result, [prompt] * 20)} == {None}

@@ -106,7 +106,7 @@ def test_a_failed_row_is_kept_as_unknown(cli, tmp_path):
 def test_a_failed_row_of_a_batch_is_kept_as_unknown(tmp_path):
     batch = {"drawn": [[-1.0]] * 3, "other": [[-2.0]] * 3, "status": ["stop", "ABORT", "length"]}
     lines(tmp_path / "a.jsonl", [batch])
-    rows, _ = read_scores([tmp_path / "a.jsonl"], None, None, None, [])
+    rows, _ = read_scores([tmp_path / "a.jsonl"], None, None, None)
     assert [row.drawn for row in rows] == [[-1.0], None, [-1.0]]
 
 

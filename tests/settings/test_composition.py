@@ -12,7 +12,7 @@ AWKWARD = [
 
 
 def settings(*overrides, config="config"):
-    (job,) = load_jobs(config, overrides, False, [])
+    (job,) = load_jobs(config, overrides, False)
     return job.settings
 
 
@@ -106,14 +106,14 @@ def test_template_arguments_keep_their_types_however_they_are_given(tmp_path):
         from_yaml(tmp_path, inline).prompts[0]["chat_template_kwargs"],
     ):
         assert getattr(got, "chat_template_kwargs", got) == expected
-    jobs = load_jobs("config", ["chat_template_kwargs.think=true,false"], True, [])
+    jobs = load_jobs("config", ["chat_template_kwargs.think=true,false"], True)
     assert [job.settings.chat_template_kwargs["think"] for job in jobs] == [True, False]
     with pytest.raises(InputError, match="must map names"):
         settings("chat_template_kwargs=off")
 
 
 def composed(*overrides, config="config", multirun=False):
-    return [job.settings for job in load_jobs(config, overrides, multirun, [])]
+    return [job.settings for job in load_jobs(config, overrides, multirun)]
 
 
 def test_adapters_and_suspects_are_lists_of_paths(tmp_path):

@@ -14,6 +14,7 @@ from arcompare.oracles.servers.checks import all_alike, plausible, watermarked
 from arcompare.oracles.servers.client import Refused
 from arcompare.oracles.servers.protocol import Dialect
 from arcompare.oracles.walk import PAD, Floats, Ids, Ints
+from arcompare.system.notices import notify
 
 CHECK_DRAWS = 256
 WATERMARK_STEPS = 8  # past the 4 tokens that vLLM's watermark may spare
@@ -84,9 +85,7 @@ class ServedScorer(Served, Scorer):
         return np.where(tokens >= self.width, -np.inf, log_p)
 
 
-def checked_oracle(
-    server: Dialect, policy: Policy, width: int, size: int, probe: Ids, notices: list[str]
-) -> Served:
+def checked_oracle(server: Dialect, policy: Policy, width: int, size: int, probe: Ids) -> Served:
     """`probe` is a prefix that any model can continue in many ways."""
     url, plain = server.client.url, ServedScorer(server, Policy(), width, size)
     sampled = Served(server, policy, width, size)
@@ -97,11 +96,11 @@ def checked_oracle(
             "a watermark"
         )
     spent = CHECK_DRAWS + _require_policy(sampled, probe) + _require_no_watermark(plain, probe)
-    notices += [f"{url} {departure}" for departure in server.departures(policy)]
+    notify(*(f"{url} {departure}" for departure in server.departures(policy)))
 
     fault = _fault_of_scores(plain, probe, drawn) if policy.plain else RAW_SCORES_ONLY
     if fault:
-        notices.append(f"{url} is only sampled, which takes far more requests: {fault}")
+        notify(f"{url} is only sampled, which takes far more requests: {fault}")
     oracle = sampled if fault else plain
     oracle.setup_queries = spent
     with suppress(RunError):  # the server's name for its model outlives a change of weights

@@ -7,6 +7,7 @@ from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.client import Client
 from arcompare.oracles.servers.served import checked_oracle
 from arcompare.oracles.servers.vllm import Vllm
+from arcompare.system.notices import collecting
 from tests import truth
 from tests.oracles.servers.common import SERVED, run
 
@@ -19,8 +20,9 @@ def side(server):
 
 
 def checked(server, policy):
-    notices, dialect = [], Vllm(Client(server.url, None, 2, 10, 0), None)
-    return checked_oracle(dialect, policy, 8, 8, PROMPT, notices), " ".join(notices)
+    dialect = Vllm(Client(server.url, None, 2, 10, 0), None)
+    with collecting() as notices:
+        return checked_oracle(dialect, policy, 8, 8, PROMPT), " ".join(notices)
 
 
 @pytest.mark.parametrize(
