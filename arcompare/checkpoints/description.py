@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from arcompare.checkpoints.gguf.files import shard_names
 from arcompare.checkpoints.inputs import kinds
 from arcompare.checkpoints.inputs.processors import load_processor, split_processor
 from arcompare.checkpoints.library_warnings import noting_changes
+from arcompare.checkpoints.pretrained import skeleton
 from arcompare.checkpoints.tokenizers.loading import has_tokenizer, load_tokenizer
 from arcompare.checkpoints.weights.heads import scoring_head
 from arcompare.errors import InputError
@@ -48,6 +50,24 @@ class Checkpoint:
 
     def require_usual_decoding(self, name: str, given: set[str]) -> None:
         kinds.require_usual_decoding(self.config, _loaded(self.weights), name, given & self.takes)
+
+    def skeleton(self) -> Any:
+        """A model with the layers and shapes that loading will give, for which no weight is read.
+
+        None where only loading tells: an adapter, a quantizer or a model's own code may alter them.
+        """
+        if self.weights is None or self.adapters:
+            return None
+        if not isinstance(self.weights, Source):
+            return innermost(self.weights)
+        configs = self.config, self.config.get_text_config()
+        if any(
+            getattr(x, key, None) for x in configs for key in ("quantization_config", "auto_map")
+        ):
+            return None
+        with suppress(Exception), noting_changes("", []):  # loading will say what is wrong
+            return skeleton(self.config, pictures=self.gets_pictures)
+        return None
 
     @property
     def files(self) -> tuple[str, ...]:

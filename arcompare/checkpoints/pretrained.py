@@ -71,14 +71,14 @@ def load_pretrained(
     return model
 
 
-def skeleton(config: Any, side: SideSettings, pictures: bool = False) -> Any:
+def skeleton(config: Any, trust_remote_code: bool = False, pictures: bool = False) -> Any:
     """The model without values."""
     auto, config = auto_class(config, pictures), copy.deepcopy(config)
     kind, text = auto._model_mapping.get(type(config), None), config.get_text_config()
     only_text = text is not config and getattr(kind, "config_class", None) is type(text)
     with torch.device("meta"):
         if not only_text or getattr(config, "auto_map", None):
-            return auto.from_config(config, trust_remote_code=side.trust_remote_code)
+            return auto.from_config(config, trust_remote_code=trust_remote_code)
         # transformers 5.0 would hand the whole model's config to the half that reads text.
         if scheme := getattr(config, "quantization_config", None):
             text.quantization_config = scheme
@@ -100,7 +100,7 @@ def _from_files(
     if not (prefix or placement.compact or _needs_direct_reading(source, files, side)):
         options |= {"trust_remote_code": side.trust_remote_code, **source.options}
         return auto_class(config, pictures).from_pretrained(source.place, **options)
-    empty = skeleton(config, side, pictures)
+    empty = skeleton(config, side.trust_remote_code, pictures)
     wrappers, saved = wrapper_names(empty), read_weights(files, side.trust_pickle)
     weights = {
         key if (plain := without(wrappers, key.removeprefix(prefix))) in saved else plain: weight

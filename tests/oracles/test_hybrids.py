@@ -2,9 +2,14 @@ import numpy as np
 import pytest
 import transformers
 
+from arcompare.checkpoints.description import inspect_checkpoint
+from arcompare.errors import InputError
 from arcompare.oracles.hybrids import resuming
 from arcompare.oracles.hybrids.mixing import hybrid
+from arcompare.oracles.hybrids.parts import cut_into_parts, require_same_shapes
 from arcompare.oracles.lm.causal import CausalLM
+from arcompare.settings.schema import SideSettings
+from tests import tiny
 from tests.estimators.breakdown.test_layers import with_parts
 from tests.support.products import Counted
 from tests.support.shrinking import plain, shrunk_pair
@@ -56,3 +61,19 @@ def test_blocks_that_hand_more_than_their_output_on_are_run_in_full(monkeypatch)
     monkeypatch.setattr(kind, "forward", with_a_side_channel)
     monkeypatch.setattr("arcompare.oracles.lm.patches.has_foreign_code", lambda _: False)
     score_each_part(models, [f"model.layers.{x}" for x in (1, 2, 3)], [4, 4, 4])
+
+
+@pytest.mark.parametrize("family", ["gpt2", "llama"])
+def test_other_shapes_are_refused_from_the_configs_as_they_are_from_the_weights(family, tmp_path):
+    def skeleton(path):
+        return inspect_checkpoint(SideSettings(path=path), "reference", {}).skeleton()
+
+    reference, other = tiny.model("llama", 0), tiny.model(family, 1)
+    other.resize_token_embeddings(other.config.vocab_size + 1, mean_resizing=False)
+    other.config.save_pretrained(tmp_path)  # and no weights
+    require_same_shapes(skeleton(other), skeleton(str(tmp_path)))
+    with pytest.raises(InputError, match="one architecture") as early:
+        require_same_shapes(skeleton(reference), skeleton(str(tmp_path)))
+    with pytest.raises(InputError) as late:
+        cut_into_parts(reference, other, "block")
+    assert str(early.value) == str(late.value)

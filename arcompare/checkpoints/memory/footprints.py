@@ -126,7 +126,7 @@ def _weigh_files(source: Source, config: Any, side: SideSettings, pictures: bool
     if scheme and not _will_be_dequantised(scheme):
         return Weights(tensors, own, plain=False)
     try:
-        empty = skeleton(config, side, pictures)
+        empty = skeleton(config, side.trust_remote_code, pictures)
     except Exception:  # it may load all the same, and is then taken to use all that its files hold
         return Weights(tensors, own, plain=False)
     count = sum(weight.numel() for weight in empty.parameters())

@@ -23,7 +23,14 @@ class ModelPart(NamedTuple):
 
 def cut_into_parts(reference: Any, candidate: Any, by: str) -> list[ModelPart]:
     """`by` is "block" or "module". What lies outside the blocks is cut by module either way."""
-    _require_one_architecture(reference, candidate)
+    require_same_shapes(reference, candidate)
+    for what in ("dtype", "device"):
+        first, second = (getattr(model, what) for model in (reference, candidate))
+        if first != second:
+            raise InputError(
+                f"layers mixes the two models' parts, so they need one {what}, not {first} and "
+                f"{second}; set reference.{what} and candidate.{what}"
+            )
     parts = []
     for path in _paths(reference, "", whole_blocks=by == "block"):
         ours, theirs = (model.get_submodule(path) for model in (reference, candidate))
@@ -44,7 +51,10 @@ def _paths(module: nn.Module, path: str, whole_blocks: bool) -> Iterator[str]:
             yield from _paths(child, f"{path}{name}.", whole_blocks)
 
 
-def _require_one_architecture(reference: Any, candidate: Any) -> None:
+def require_same_shapes(reference: nn.Module | None, candidate: nn.Module | None) -> None:
+    """Reads no value, so each may be a `Checkpoint.skeleton()`. None is one not known yet."""
+    if reference is None or candidate is None:
+        return
     ours, theirs = _shapes(reference), _shapes(candidate)
     for name in [*ours, *theirs]:
         if name not in ours or name not in theirs:
@@ -56,13 +66,6 @@ def _require_one_architecture(reference: Any, candidate: Any) -> None:
         else:
             continue
         raise InputError(f"layers needs two models of one architecture, but {fault}")
-    for what in ("dtype", "device"):
-        first, second = (getattr(model, what) for model in (reference, candidate))
-        if first != second:
-            raise InputError(
-                f"layers mixes the two models' parts, so they need one {what}, not {first} and "
-                f"{second}; set reference.{what} and candidate.{what}"
-            )
 
 
 def _shapes(model: nn.Module) -> dict[str, tuple[list[int], bool]]:

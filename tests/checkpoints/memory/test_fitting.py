@@ -53,7 +53,7 @@ def free(monkeypatch):
 def large(tmp_path_factory):
     """Two Llamas of 8.03 billion weights in bfloat16, whose files hold nothing past the header."""
     config, folders = AutoConfig.for_model("llama", dtype="bfloat16", **LLAMA_8B), []
-    shapes = {name: x.shape for name, x in skeleton(config, SideSettings()).state_dict().items()}
+    shapes = {name: x.shape for name, x in skeleton(config).state_dict().items()}
     listed = {k: {"dtype": "BF16", "shape": x, "data_offsets": [0, 0]} for k, x in shapes.items()}
     header = json.dumps(listed).encode()
     for _ in range(2):
