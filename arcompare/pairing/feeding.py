@@ -17,8 +17,8 @@ from arcompare.pairing.encoders import own_encoder
 from arcompare.pairing.plan import Plan
 from arcompare.pairing.protocol import Difference, Fed, decoded
 from arcompare.pairing.readers import InputReader, MediaToEncoder, Stored, ToEncoder, WithText
+from arcompare.prompts.inputs import PARTS
 from arcompare.prompts.media import NOUNS
-from arcompare.prompts.places import PARTS
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.rendering import with_template
 from arcompare.prompts.templates import Encoder

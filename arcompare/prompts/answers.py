@@ -6,20 +6,24 @@ from typing import Any
 
 from arcompare.errors import InputError
 from arcompare.prompts.chats import REASONING, Messages, is_turn, to_messages
-from arcompare.prompts.fields import Found, find_prompt
-from arcompare.prompts.groups import without_field
-from arcompare.prompts.inputs import TEXT_ONLY, Inputs
-from arcompare.prompts.leftovers import PROSE, REMARKS, Leftovers
-from arcompare.prompts.media_records import TARGETS, find_asked, without_targets
-from arcompare.prompts.prefill import CONTINUE
-from arcompare.prompts.records import Answer, Prompt, read_found, to_prompt
+from arcompare.prompts.fields import (
+    PROSE,
+    REMARKS,
+    PromptField,
+    UnusedFields,
+    find_prompt,
+    without_field,
+)
+from arcompare.prompts.inputs import TARGETS, TEXT_ONLY, Inputs, find_asked, without_targets
+from arcompare.prompts.records import Completion, Prompt, read_found, to_prompt
+from arcompare.prompts.template_inputs import CONTINUE
 from arcompare.prompts.values import (
-    STARTS_AS_JSON,
+    as_list,
     checked_text,
-    from_json,
     is_blank,
     listed,
     name_of,
+    opened_if_valid,
     shared_length,
 )
 
@@ -55,17 +59,17 @@ def to_text(
 
     text = read_found(found, source, bool(field), inputs)
     if field or not _lacks_answer(text, found):
-        return text if field and found.name not in ASKING else _with_leftovers(text, found)
+        return text if field and found.name not in ASKING else _with_unused(text, found)
     if path := _answer_field(found):
-        return _with_leftovers(_answered(text, found, path, source), found)
+        return _with_unused(_answered(text, found, path, source), found)
     if any(name in found.beside and not found.filled(name) for name in ANSWER_FIELDS):
-        return _with_leftovers(text, found)._replace(content="", media=())
+        return _with_unused(text, found)._replace(content="", media=())
     if found.path in QUESTIONS:
         raise InputError(
             f"{source}: no answer as text beside the {found.path}; call its field answer, "
             "or name the one field to score with text_field"
         )
-    return _with_leftovers(text, found, words=1)  # its answer may be any of the other fields
+    return _with_unused(text, found, words=1)  # its answer may be any of the other fields
 
 
 def as_chat(text: Prompt) -> Prompt:
@@ -78,7 +82,7 @@ def as_chat(text: Prompt) -> Prompt:
     pairs = zip(spoken[:-2:2], spoken[1:-2:2], strict=True)
     turns = to_messages([{"role": who, "content": x.strip()} for who, x in pairs], text.source)
     answer = [turn | {"content": turn["content"].strip()} for turn in text.answer.turns]
-    return text._replace(content=turns, answer=Answer(answer))
+    return text._replace(content=turns, answer=Completion(answer))
 
 
 def _with_target(
@@ -97,50 +101,50 @@ def _with_target(
 
     text = read_found(found, source, False, inputs)
     if not field and isinstance(text.content, list) and not _lacks_answer(text, found):
-        return _with_leftovers(text, without_targets(found))
+        return _with_unused(text, without_targets(found))
     path = "target" if field else _answer_field(found) or next(filter(found.filled, TARGETS), None)
     if path is None:
         if set(map(name_of, record)) & {*ANSWER_FIELDS, *TARGETS}:
             return Prompt("", source)
         if isinstance(text.content, list):  # its answers, if any, are within it
-            return _with_leftovers(text, found)
+            return _with_unused(text, found)
         raise InputError(
             f"{source}: no text to score beside {text.media[0].name}; call its field text or "
             "answer, or name it with text_field"
         )
     text = _answered(text, found, path, source)
     if text.answer and not text.content:
-        text = text._replace(answer=Answer(text.answer.turns))
-    text = _with_leftovers(text, without_targets(found))
+        text = text._replace(answer=Completion(text.answer.turns))
+    text = _with_unused(text, without_targets(found))
     return text._replace(unused=without_field(text.unused, field)) if field else text
 
 
-def _lacks_answer(text: Prompt, found: Found) -> bool:
+def _lacks_answer(text: Prompt, found: PromptField) -> bool:
     if isinstance(text.content, list):
         begun = found.path == "prompt" or (text.template_arguments or {}).get(CONTINUE)
         return bool(begun) or text.content[-1]["role"] != "assistant"
     return isinstance(text.content, str) and found.path != "text"
 
 
-def _answer_alone(found: Found, source: str) -> Prompt:
+def _answer_alone(found: PromptField, source: str) -> Prompt:
     if not (path := _answer_field(found)):
-        return _with_leftovers(Prompt("", source), found)
+        return _with_unused(Prompt("", source), found)
     answer = _text_or_turns(found.beside.pop(path), path, source)
-    return _with_leftovers(Prompt(answer, source), found)
+    return _with_unused(Prompt(answer, source), found)
 
 
-def _answer_field(found: Found) -> str | None:
+def _answer_field(found: PromptField) -> str | None:
     """The first that holds text, a number, a list of steps, or messages."""
     for path in filter(found.filled, (*ANSWER_FIELDS, "instances.output")):
         value = listed(found.beside[path])
-        items = value if isinstance(value, list) else [value]
+        items = as_list(value)
         is_steps = path == "completions" and all(isinstance(item, str) for item in items)
         if type(value) in (str, int, float) or is_steps or all(map(is_turn, items)):
             return path
     return None
 
 
-def _answered(text: Prompt, found: Found, path: str, source: str) -> Prompt:
+def _answered(text: Prompt, found: PromptField, path: str, source: str) -> Prompt:
     value, content = _text_or_turns(found.beside.pop(path), path, source), text.content
     if isinstance(value, str):
         turn = {"role": "assistant", "content": value}
@@ -149,11 +153,11 @@ def _answered(text: Prompt, found: Found, path: str, source: str) -> Prompt:
                 turn[REASONING[0]] = checked_text(found.beside.pop(name), source)
                 break
         runs_on = found.path == "prompt" and path in RUN_ON
-        return text._replace(answer=Answer([turn], "" if runs_on else GAP))
+        return text._replace(answer=Completion([turn], "" if runs_on else GAP))
 
     asked = content if isinstance(content, list) else [{"role": "user", "content": content}]
     if value[0]["role"] == "assistant":
-        return text._replace(content=asked, answer=Answer(value))
+        return text._replace(content=asked, answer=Completion(value))
     # The answer's field holds the whole chat, but for turns such as the system's.
     contents = {turn["content"] for turn in value}
     missing = [turn for turn in asked if turn["content"] not in contents]
@@ -162,13 +166,13 @@ def _answered(text: Prompt, found: Found, path: str, source: str) -> Prompt:
     return _split(text, [*missing, *value], found)
 
 
-def _from_pair(found: Found, source: str) -> Prompt:
+def _from_pair(found: PromptField, source: str) -> Prompt:
     """A preference pair with no prompt of its own, which is then what the two have in common."""
     chosen = _text_or_turns(found.value, "chosen", source)
     if isinstance(chosen, list):
         text = read_found(found._replace(value=chosen), source, named=False)
         assert isinstance(text.content, list)
-        return _with_leftovers(_split(text, text.content, found), found)
+        return _with_unused(_split(text, text.content, found), found)
 
     rejected = found.beside.get("rejected")
     if speakers := [x for x in _SPEAKER.finditer(chosen) if x[1] == "Assistant"]:
@@ -179,12 +183,12 @@ def _from_pair(found: Found, source: str) -> Prompt:
         cut = cut if cut < len(chosen) and chosen[:cut].strip() else 0
     if is_blank(chosen[cut:]):
         return Prompt("", source)
-    answer = Answer([{"role": "assistant", "content": chosen[cut:]}])
+    answer = Completion([{"role": "assistant", "content": chosen[cut:]}])
     text = Prompt(chosen[:cut], source, answer=answer) if cut else Prompt(chosen, source)
-    return _with_leftovers(text, found)
+    return _with_unused(text, found)
 
 
-def _split(text: Prompt, chat: Messages, found: Found) -> Prompt:
+def _split(text: Prompt, chat: Messages, found: PromptField) -> Prompt:
     """A whole chat's answer begins where the rejected chat parts from it, or is its last turn."""
     rejected = found.beside["rejected"] if found.filled("rejected") else ""
     shared = shared_length(chat, _text_or_turns(rejected, "rejected", text.source)) or len(chat)
@@ -192,16 +196,17 @@ def _split(text: Prompt, chat: Messages, found: Found) -> Prompt:
     cut = next(answers, len(chat) - 1)
     if not cut or chat[cut]["role"] != "assistant":
         return text._replace(content=chat)
-    return text._replace(content=chat[:cut], answer=Answer(chat[cut:]))
+    return text._replace(content=chat[:cut], answer=Completion(chat[cut:]))
 
 
 def _text_or_turns(
     value: Any, path: str, source: str, inputs: Inputs = TEXT_ONLY
 ) -> str | Messages:
     value = listed(value)
-    if isinstance(value, str) and STARTS_AS_JSON.match(value):
-        value = _turns_in_cell(value, source) or value
-    items = value if isinstance(value, list) else [value]
+    # A table holds messages as JSON. An answer may be any other JSON, and stays text.
+    if isinstance(value, str) and _is_chat(opened := opened_if_valid(value)):
+        value = opened
+    items = as_list(value)
     if all(map(is_turn, items)):
         return inputs.chat(items, source)[0]
     if not all(isinstance(item, str | int | float) for item in items):
@@ -209,19 +214,13 @@ def _text_or_turns(
     return checked_text("\n".join(map(str, items)), source)
 
 
-def _turns_in_cell(cell: str, source: str) -> list[Any] | None:
-    """A table holds messages as JSON. An answer may be any other JSON, and stays text."""
-    try:
-        value = from_json(cell, "the answer", source)
-    except InputError:
-        return None
-    is_chat = isinstance(value, list) and all(
+def _is_chat(value: object) -> bool:
+    return isinstance(value, list) and all(
         is_turn(turn) and {"content", "value", "tool_calls"} & turn.keys() for turn in value
     )
-    return value if is_chat else None
 
 
-def _with_leftovers(text: Prompt, found: Found, words: int = PROSE) -> Prompt:
+def _with_unused(text: Prompt, found: PromptField, words: int = PROSE) -> Prompt:
     """Other answers and reasoning are named too, since they could have been scored."""
-    leftovers = Leftovers(text.texts, REMARKS, words)
-    return text._replace(unused=(*text.unused, *leftovers.among(found.beside)))
+    unused = UnusedFields(text.texts, REMARKS, words).among(found.beside)
+    return text._replace(unused=(*text.unused, *unused))

@@ -22,7 +22,7 @@ BATCH_ROWS, BATCH_BYTES = 256, 2**22
 STREAMED = {"pre_buffer": False, "buffer_size": 2**20}  # rows may hold clips or pictures
 VALUE_BYTES = 4  # the least that a value counts for, since a run of them packs to almost nothing
 
-Rows = Iterator[tuple[str, dict[str, Any]]]  # each with its place
+Rows = Iterator[tuple[str, dict[str, Any]]]  # each with its source
 
 
 def open_parquet(path: Path) -> Any:

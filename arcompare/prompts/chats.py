@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.prompts.values import checked_text, from_json, is_empty, listed, name_of
+from arcompare.prompts.values import as_list, checked_text, from_json, is_empty, listed, name_of
 
 ROLES = ("system", "developer", "user", "assistant", "tool")
 OTHER_ROLES = {
@@ -51,7 +51,7 @@ def after_reasoning(turn: Mapping[str, Any]) -> str:
     return content.rpartition(END_THINK)[2] if turn["role"] == "assistant" else content
 
 
-def _message(turn: Mapping[Any, Any], place: str, source: str) -> dict[str, Any]:
+def _message(turn: Mapping[Any, Any], which: str, source: str) -> dict[str, Any]:
     message = {name_of(key): listed(value) for key, value in turn.items()}
     for theirs, ours in SHAREGPT_KEYS.items():
         if theirs in message and message.get(ours) is None:
@@ -60,26 +60,26 @@ def _message(turn: Mapping[Any, Any], place: str, source: str) -> dict[str, Any]
     role, content = OTHER_ROLES.get(speaker, speaker), message.get("content")
 
     if speaker == "function_call" and isinstance(content, str):
-        message["tool_calls"], content = _tool_calls(content, place, source), ""
+        message["tool_calls"], content = _tool_calls(content, which, source), ""
     if isinstance(content, list | Mapping):
-        parts = content if isinstance(content, list) else [content]
+        parts = as_list(content)
         if role == "assistant" and (thoughts := list(filter(_is_reasoning, parts))):
-            texts = (_text_of(_as_text_part(part), place, source) for part in thoughts)
+            texts = (_text_of(_as_text_part(part), which, source) for part in thoughts)
             message[REASONING[0]] = reasoning_of(message) + checked_text("".join(texts), source)
             parts = [part for part in parts if not _is_reasoning(part)]
-        content = "".join(_text_of(part, place, source) for part in parts)
+        content = "".join(_text_of(part, which, source) for part in parts)
     if content is None and (message.get("tool_calls") or reasoning_of(message)):
         content = ""
 
     if role not in ROLES or not isinstance(content, str):
         found = f", not the role {role!r:.40}" if role not in (*ROLES, "none") else ""
         raise InputError(
-            f"{source}: {place} needs a role ({', '.join(ROLES)}) and text as content{found}"
+            f"{source}: {which} needs a role ({', '.join(ROLES)}) and text as content{found}"
         )
     return message | {"role": role, "content": checked_text(content, source)}
 
 
-def _text_of(part: object, place: str, source: str) -> str:
+def _text_of(part: object, which: str, source: str) -> str:
     """A typed part's text. Without its picture or sound, a prompt would be another prompt."""
     if isinstance(part, str):
         return part
@@ -88,16 +88,16 @@ def _text_of(part: object, place: str, source: str) -> str:
     if kind in TEXT_TYPES:
         kind = next((key for key in MEDIA if not is_empty(fields.get(key))), None)
     if kind is not None:
-        raise InputError(f"{source}: {place} has a part of type {kind!r:.40}; only text is read")
+        raise InputError(f"{source}: {which} has a part of type {kind!r:.40}; only text is read")
     given = [listed(fields[key]) for key in TEXT_KEYS if fields.get(key) is not None]
     others = [value for value in fields.values() if isinstance(value, str)]
-    given = given or others * (len(others) == 1)  # a lone text is the part's, under any key
+    if not given and len(others) == 1:  # a lone text is the part's, under any key
+        given = others
     text = next(filter(None, given), given[0] if given else None)
     if isinstance(text, list | Mapping):
-        inner = text if isinstance(text, list) else [text]
-        return "".join(_text_of(item, place, source) for item in inner)
+        return "".join(_text_of(item, which, source) for item in as_list(text))
     if not isinstance(text, str):
-        raise InputError(f"{source}: {place} has a part with no text: {part!r:.60}")
+        raise InputError(f"{source}: {which} has a part with no text: {part!r:.60}")
     return text
 
 
@@ -110,10 +110,9 @@ def _as_text_part(part: Mapping[str, Any]) -> dict[str, Any]:
     return {"text": part[part["type"]]} if part.get(part["type"]) else {**part, "type": "text"}
 
 
-def _tool_calls(text: str, place: str, source: str) -> list[dict[str, Any]]:
+def _tool_calls(text: str, which: str, source: str) -> list[dict[str, Any]]:
     """ShareGPT writes a call, or a list of calls, as JSON in the turn's text."""
-    value = from_json(checked_text(text, source), f"the function call in {place}", source)
-    calls = value if isinstance(value, list) else [value]
+    calls = as_list(from_json(checked_text(text, source), f"the function call in {which}", source))
     if not all(isinstance(call, dict) and "name" in call for call in calls):
-        raise InputError(f"{source}: the function call in {place} has no name")
+        raise InputError(f"{source}: the function call in {which} has no name")
     return [{"type": "function", "function": call} for call in calls]

@@ -1,13 +1,23 @@
-"""Which field of a record holds the prompt, and which others look like part of it."""
+"""Which field of a record holds the prompt, which names its group, and which go unused."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError
 from arcompare.prompts.chats import MEDIA
-from arcompare.prompts.values import STARTS_AS_JSON, from_json, is_blank, is_empty, listed, name_of
+from arcompare.prompts.values import (
+    MAX_DEPTH,
+    checked_text,
+    dtype_kind,
+    is_blank,
+    is_empty,
+    listed,
+    name_of,
+    opened_if_valid,
+    opened_json,
+)
 
 FIELDS = ("messages", "prompt", "instruction", "text")
 # Those of ShareGPT, LMSYS, MT-Bench and OpenAI's batches, tried when none of the above is filled.
@@ -33,8 +43,41 @@ COMPANIONS = frozenset(
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|[ -]")
 _INDEX = re.compile(r"-?[0-9]{1,9}")
 
+# Each of these is the last word of a key, in the singular: `ground_truth`, `chosen_responses`.
+ANSWERS = frozenset(
+    {
+        *("answer", "completion", "response", "output", "target", "solution", "reply", "chosen"),
+        *("reference", "truth", "gold", "ideal", "expected", "generation", "continuation"),
+        *("summary", "reasoning", "thinking", "thought", "rationale", "cot", "assistant"),
+    }
+)
+REMARKS = frozenset(
+    {
+        *("rejected", "test", "case", "rubric", "checklist", "criteria", "explanation", "feedback"),
+        *("critique", "annotation", "note", "comment", "license", "citation", "header"),
+    }
+)
+LABELS = frozenset(
+    {
+        *("id", "label", "source", "category", "subcategory", "subject", "topic", "domain", "type"),
+        *("task", "tag", "class", "name", "title", "author", "model", "dataset", "split", "subset"),
+        *("date", "time", "timestamp", "at", "url", "path", "file", "meta", "metadata", "info"),
+        *("language", "country", "state", "level", "difficulty", "cluster", "group", "app"),
+        *("uuid", "hash", "key", "idx", "index", "lang"),
+    }
+)
+# Part of a prompt however short: `user_input`, `option_1`, or a table's columns A to D.
+GIVENS = frozenset({"input", "context", "passage", "document", "option", "choice", "hint", *"abcd"})
+PROSE, PROSE_IN_A_LABEL = 4, 12  # words
+DISTINCT = 20  # characters that do not turn up within another text by chance
 
-class Found(NamedTuple):
+# Chinese, Japanese and Thai have no spaces, so two of their characters count as a word.
+_UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
+_WORD = re.compile(rf"[{_UNSPACED}]{{1,2}}|[^\s{_UNSPACED}]+")
+_QUALIFIER = re.compile(r"(_(list|text|content|[a-z])|_?[0-9]+)+$")
+
+
+class PromptField(NamedTuple):
     """A record's prompt, and the fields that stand beside it or beside an object around it."""
 
     path: str
@@ -70,7 +113,7 @@ def has_prompt(
 
 def find_prompt(
     record: Mapping[Any, Any], source: str, field: str | None, also: Sequence[str] = ()
-) -> Found:
+) -> PromptField:
     """The named field, or the first that is filled of the usual ones and then `also`."""
     names = list(map(name_of, record))
     if not field and (twice := [name for name in FIELDS if names.count(name) > 1]):
@@ -96,7 +139,7 @@ def names_in(record: Mapping[Any, Any]) -> str:
     return " ".join(", ".join(map(str, record)).split())[:200] or "none"
 
 
-def follow(holder: Any, path: str, source: str) -> Found | None:
+def follow(holder: Any, path: str, source: str) -> PromptField | None:
     """What a path leads to. A key that itself has dots comes before a step inward."""
     step, rest = path, ""
     if (key := _key(holder, step, source)) is None and "." in path:
@@ -107,13 +150,40 @@ def follow(holder: Any, path: str, source: str) -> Found | None:
 
     here, value, beside = name_of(step), listed(holder[key]), _beside(holder, key, source)
     if not rest:
-        return Found(here, value, beside)
-    if isinstance(value, str) and STARTS_AS_JSON.match(value):
-        value = from_json(value, f"the field {here}", source)
-    if inner := follow(value, rest, source):
+        return PromptField(here, value, beside)
+    if inner := follow(opened_json(value, f"the field {here}", source), rest, source):
         beside |= {f"{here}.{name}": other for name, other in inner.beside.items()}
-        return Found(f"{here}.{inner.path}", inner.value, beside)
+        return PromptField(f"{here}.{inner.path}", inner.value, beside)
     return None
+
+
+def group_of(item: object, source: str, field: str) -> str:
+    """Text, a whole number or a truth value, as trimmed text."""
+    if not isinstance(item, Mapping):
+        raise InputError(f"{source} is not a record, so it has no group_field={field}")
+    if (found := follow(item, field, source)) is None:
+        raise InputError(f"{source}: no group_field {field!r} among {names_in(item)}")
+    if is_blank(value := found.value):
+        raise InputError(f"{source}: the group_field {field!r} is empty")
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and value.is_integer():  # as a data frame may hold one
+        value = int(value)
+    if not isinstance(value, str | int):
+        raise InputError(
+            f"{source}: the group_field {field!r} must be text, a whole number or a truth value, "
+            f"not {value!r:.60}"
+        )
+    return checked_text(str(value), source).strip()
+
+
+def without_field(unused: tuple[str, ...], field: str) -> tuple[str, ...]:
+    return tuple(path for path in unused if _steps(path) != _steps(field))
+
+
+def _steps(path: str) -> list[str]:
+    """As a notice spells them, where the items of a list share its path."""
+    return [snake_case(step) for step in path.split(".") if not step.lstrip("-").isdigit()]
 
 
 def _key(holder: object, step: str, source: str) -> Any:
@@ -156,3 +226,78 @@ def snake_case(key: str) -> str:
 
 def last_step(path: str) -> str:
     return path.rpartition(".")[2]
+
+
+class UnusedFields(NamedTuple):
+    """Finds what a record holds beside the text that was read from it, and a notice must name.
+
+    Prose is named under any key and at any depth, unless it repeats what was read. The lists above
+    only say which keys need less than prose to be named, and which hold answers or labels.
+    """
+
+    texts: Sequence[str]  # what was read
+    unwanted: Collection[str] = ANSWERS | REMARKS  # kinds of field that have no place in it
+    words: int = PROSE  # the shortest text to name
+
+    def among(self, fields: Mapping[str, Any]) -> Iterator[str]:
+        """The paths to name, of the fields that stand beside the one that was read."""
+        for path, value in fields.items():
+            if (name := last_step(path)) in COMPANIONS:
+                yield path
+            elif name not in RIVALS:
+                yield from self.within(value, path)
+            elif not self._same_prompt(value):
+                yield path
+
+    def within(self, value: object, path: str, depth: int = 0) -> Iterator[str]:
+        """The paths to name, in a value of any shape. Items of a list share its path."""
+        steps = path.split(".")
+        if value is None or depth > MAX_DEPTH or _kind(steps[-1]) in self.unwanted:
+            return
+        if isinstance(value, str):
+            value = opened_if_valid(value)
+        elif dtype_kind(value) in ("O", "U"):  # an array of numbers is not worth unpacking
+            value = listed(value)
+        if isinstance(value, str):
+            if _has_words(value, self._least_words(steps)) and not self._repeated(value):
+                yield path
+        elif isinstance(value, Mapping):
+            for key, item in value.items():
+                yield from self.within(item, f"{path}.{snake_case(str(key))}", depth + 1)
+        elif isinstance(value, list | tuple) and value and not isinstance(value[0], int | float):
+            for item in value:
+                yield from self.within(item, path, depth + 1)
+
+    def _least_words(self, steps: list[str]) -> int:
+        if steps[-1] in COMPANIONS or _kind(steps[-1]) in GIVENS:
+            return 1
+        return PROSE_IN_A_LABEL if any(_kind(step) in LABELS for step in steps) else self.words
+
+    def _repeated(self, value: str) -> bool:
+        """Data sets often carry a text twice: bare, and rendered with what goes around it."""
+        if any(value.strip() in text for text in self.texts):
+            return True
+        return sum(map(len, self.texts)) >= DISTINCT and self._holds_all(value)
+
+    def _holds_all(self, value: str) -> bool:
+        parts = [part.strip() for text in self.texts for part in text.split("\n\n")]
+        return bool(parts) and all(part in value for part in parts)
+
+    def _same_prompt(self, value: object) -> bool:
+        if isinstance(value, str):
+            return self._repeated(value) or self._holds_all(value)
+        if isinstance(value, list) and all(isinstance(turn, Mapping) for turn in value):
+            return all(turn.get("content", turn.get("value")) in self.texts for turn in value)
+        return isinstance(value, int | float)  # a count of turns, or a question's number
+
+
+@lru_cache(maxsize=1024)
+def _kind(name: str) -> str:
+    word = _QUALIFIER.sub("", name[-80:]).rpartition("_")[2]
+    return word if word.endswith("ss") else re.sub("ies$", "y", word).removesuffix("s")
+
+
+def _has_words(text: str, count: int) -> bool:
+    if len(text.split(maxsplit=count)) >= count:
+        return True
+    return not text.isascii() and len(_WORD.findall(text)) >= count

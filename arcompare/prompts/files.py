@@ -1,21 +1,23 @@
-"""Prompt files: text, JSON Lines, JSON, CSV, TSV, Parquet and saved data sets."""
+"""Prompt files: text, JSON Lines, JSON, CSV, TSV, Parquet, saved data sets, folders of media."""
 
 import json
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from arcompare.errors import InputError
+from arcompare.prompts import media
 from arcompare.prompts.answers import QUESTIONS
 from arcompare.prompts.chats import is_turn
 from arcompare.prompts.fields import has_prompt, usual_fields
-from arcompare.prompts.folders import media_items, metadata_in
 from arcompare.prompts.inputs import MEDIA_COLUMNS, Inputs, Takes
-from arcompare.prompts.media_values import kind_of
+from arcompare.prompts.media import NOUNS, kind_of
 from arcompare.prompts.tables import table_records
-from arcompare.prompts.text_encodings import MAX_DEPTH, read_text
-from arcompare.prompts.values import deeper, name_of, unique_keys
+from arcompare.prompts.text_encodings import read_text
+from arcompare.prompts.values import MAX_DEPTH, deeper, name_of, unique_keys
+from arcompare.system.notices import notify
 
 MAX_BYTES = 2**30
 LISTS = ("prompts", "data", "rows", "records", "examples")  # where a JSON object keeps its items
@@ -30,6 +32,10 @@ Items = Iterator[tuple[int, object]]  # each with its line
 
 _SPACE = re.compile(r"\s*")
 
+METADATA = ("metadata.jsonl", "metadata.csv", "metadata.parquet")  # as `datasets` looks for them
+TARGET = ".txt"  # beside a file of the same name, its transcript or caption
+SIDE_FILES = (TARGET, ".md", ".json", ".db", ".ini")  # nobody takes these for inputs
+
 
 def items_with_inputs(
     path: Path,
@@ -38,14 +44,14 @@ def items_with_inputs(
     takes: Takes,
     held_out: bool = False,
 ) -> tuple[Iterator[tuple[str, object]], Inputs]:
-    """As `placed_items`, or those of a folder of clips or pictures; and how to find their files."""
+    """As `read_items`, or those of a folder of clips or pictures; and how to find their files."""
     if path.is_dir() and not is_saved_data_set(path):
-        path = metadata_in(path) or path
+        path = next((path / name for name in METADATA if (path / name).is_file()), path)
     inputs = Inputs(takes, path if path.is_dir() else path.parent)
     if not is_saved_data_set(path) and (path.is_dir() or kind_of(path)):
-        return media_items(path, takes, held_out), inputs
+        return _media_items(path, takes, held_out), inputs
     also = (*(QUESTIONS if held_out else ()), *MEDIA_COLUMNS)
-    return placed_items(path, field, encoding, also), inputs
+    return read_items(path, field, encoding, also), inputs
 
 
 def running_text(path: Path, field: str | None, encoding: str | None) -> str | None:
@@ -57,7 +63,7 @@ def running_text(path: Path, field: str | None, encoding: str | None) -> str | N
     return None if _starts_with_record(text, path, field, (*QUESTIONS, *MEDIA_COLUMNS)) else text
 
 
-def placed_items(
+def read_items(
     path: Path,
     field: str | None,
     encoding: str | None,
@@ -90,6 +96,50 @@ def format_of(path: Path) -> str:
 def is_saved_data_set(path: Path) -> bool:
     """`save_to_disk` writes one of these."""
     return any((path / index).is_file() for index in ("state.json", "dataset_dict.json"))
+
+
+def _media_items(path: Path, takes: Takes, targets: bool) -> Iterator[tuple[str, object]]:
+    """One file, or all in and below a folder, by name. A subfolder's name is its files' `label`."""
+    folder, files = (path, sorted(_files(path))) if path.is_dir() else (path.parent, [path])
+    kinds = {file: kind for file in files if (kind := kind_of(file))}
+    if not kinds:
+        raise InputError(
+            f"{path} is a folder that save_to_disk did not write, and has no clips or pictures; "
+            "name one file"
+        )
+    if not (taken := {file: kind for file, kind in kinds.items() if takes(kind)}):
+        noun = NOUNS[next(iter(kinds.values()))]
+        raise InputError(f"{path}: this pair of models takes no {noun}s")
+    if others := [x for x in files if x not in taken and x.suffix.lower() not in SIDE_FILES]:
+        notify(
+            f"{path}: left out {len(others):,} of its files, of kinds that are not read, "
+            f"such as {others[0].name}"
+        )
+    for file, kind in taken.items():
+        name = file.relative_to(folder)
+        record: dict[str, Any] = {kind: {"path": file.absolute(), "name": name.as_posix()}}
+        record |= {"label": name.parent.as_posix()} if name.parent.name else {}
+        yield str(file), record | (_target(file) if targets else {})
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    """Hidden ones are the system's. A link to a folder is followed once."""
+    seen = set()
+    for root, folders, names in os.walk(folder, onerror=_refuse, followlinks=True):
+        seen.add(os.path.realpath(root))
+        shown = (x for x in sorted(folders) if not x.startswith((".", "__MACOSX")))
+        folders[:] = [x for x in shown if os.path.realpath(Path(root, x)) not in seen]
+        yield from (Path(root, name) for name in names if not name.startswith("."))
+
+
+def _refuse(error: OSError) -> None:
+    raise InputError(f"{error.filename} cannot be read: {error.strerror}")
+
+
+def _target(file: Path) -> dict[str, str]:
+    if not (beside := file.with_suffix(TARGET)).is_file():
+        raise InputError(f"{file} has no text to score; put that in {beside.name}")
+    return {"target": read_text(beside, media.MAX_BYTES).strip()}
 
 
 def _text_items(path: Path, field: str | None, encoding: str | None, also: Sequence[str]) -> Items:

@@ -7,16 +7,18 @@ text that comes out shows where the content goes and in which form the template 
 import copy
 import json
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
 from enum import Enum
-from itertools import combinations, count
+from functools import partial
+from itertools import combinations, count, islice
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError, first_line
-from arcompare.prompts.chats import Messages
-from arcompare.prompts.places import PARTS, as_typed
+from arcompare.prompts.chats import UNREAD_KEYS, Messages, after_reasoning, reasoning_of
+from arcompare.prompts.fields import DISTINCT, UnusedFields
+from arcompare.prompts.inputs import PARTS, as_typed
 from arcompare.prompts.template_inputs import Tools
 from arcompare.prompts.values import shared_length
 
@@ -26,18 +28,21 @@ PRINTED_PART = "'type': 'text'"  # what a template that wants text makes of type
 PROCESSORS_TEMPLATE = "template_of_processor"  # on a tokenizer whose own is another
 _DATE = re.compile(r"""strftime_now\(\s*(['"])(.*?)\1\s*\)""")
 
+CHECKED = 64  # the first chats, and as many of other shapes
+JOINED = 2048  # messages that go through the template as one
 
-class Chat(NamedTuple):
+
+class ChatInput(NamedTuple):
     turns: Messages
     source: str
     tools: Tools | None
     arguments: dict[str, Any]  # of apply_chat_template, with those that say how the text ends
 
-    def with_turn(self, index: int, *turns: dict[str, Any]) -> "Chat":
+    def with_turn(self, index: int, *turns: dict[str, Any]) -> "ChatInput":
         """With these turns, or none, in place of one."""
         return self._replace(turns=[*self.turns[:index], *turns, *self.turns[index + 1 :]])
 
-    def saying(self, index: int, content: str) -> "Chat":
+    def saying(self, index: int, content: str) -> "ChatInput":
         return self.with_turn(index, self.turns[index] | {"content": content})
 
     @property
@@ -48,12 +53,14 @@ class Chat(NamedTuple):
 
 
 class Fate(Enum):
+    """What a template does with a message's content."""
+
     USED = "uses"  # it comes out whole, or what does not come out has an effect
     CHANGED = "cuts or rewrites"
     LEFT_OUT = "leaves out"
 
 
-class Form(NamedTuple):
+class ContentFormat(NamedTuple):
     """How a template reads the chats of one shape."""
 
     as_parts: Collection[str]  # the roles whose content it reads only as a list of typed parts
@@ -63,23 +70,23 @@ class Form(NamedTuple):
 class Template:
     def __init__(self, tokenizer: Any, now: datetime):
         self.tokenizer, self.now = tokenizer, now
-        self.forms: dict[str, Form] = {}  # by shape
+        self.forms: dict[str, ContentFormat] = {}  # by shape
 
     def source(self, tools: Tools | None) -> str:
         """Every prompt gets one date, whenever and on whichever worker it is first drawn."""
         template = self.tokenizer.get_chat_template(tools=tools)  # tools may have their own
         return _DATE.sub(lambda call: json.dumps(self.now.strftime(call[2])), template)
 
-    def render(self, chat: Chat) -> str:
+    def render(self, chat: ChatInput) -> str:
         return self._apply(chat, self._form(chat).as_parts)
 
-    def attempt(self, chat: Chat) -> str | None:
+    def attempt(self, chat: ChatInput) -> str | None:
         """For chats that the user never gave, which a template is free to refuse."""
         with suppress(InputError):
             return self.render(chat)
         return None
 
-    def checked(self, chat: Chat) -> str:
+    def checked(self, chat: ChatInput) -> str:
         """The text, unless the template leaves out a whole message that is not the assistant's."""
         text, unseen = self.render(chat), self.unseen(chat)
         for index, turn in enumerate(chat.turns):
@@ -94,17 +101,17 @@ class Template:
                 )
         return text
 
-    def unseen(self, chat: Chat) -> Collection[int]:
+    def unseen(self, chat: ChatInput) -> Collection[int]:
         """The turns whose marker does not come out."""
         return self._form(chat).unseen
 
-    def around(self, chat: Chat, index: int) -> tuple[str, str] | None:
+    def around(self, chat: ChatInput, index: int) -> tuple[str, str] | None:
         """What the template writes before and after this turn's content, if it has a place."""
         marker = next(_markers(self.attempt(chat) or ""))
         text = self.attempt(chat.saying(index, marker)) or ""
         return (text.partition(marker)[0], text.rpartition(marker)[2]) if marker in text else None
 
-    def fate(self, chat: Chat, index: int, text: str) -> Fate:
+    def fate(self, chat: ChatInput, index: int, text: str) -> Fate:
         """What became of a turn's content in `text`, the rendered chat. Trimming is no change."""
         if not (content := chat.turns[index]["content"].strip()):
             return Fate.USED
@@ -126,7 +133,7 @@ class Template:
         is_switch = re.fullmatch(r"/\w+", content)  # which may well ask for the default
         return Fate.CHANGED if shown else Fate.USED if is_switch else Fate.LEFT_OUT
 
-    def _shows_media(self, chat: Chat, index: int, text: str) -> bool:
+    def _shows_media(self, chat: ChatInput, index: int, text: str) -> bool:
         """A template for text alone prints such a part as Python does, or passes over it."""
         turn = chat.turns[index]
         words = [part for part in turn[PARTS] if isinstance(part, str)]
@@ -134,12 +141,12 @@ class Template:
             return False
         return self.attempt(chat.with_turn(index, turn | {PARTS: words})) != text
 
-    def _form(self, chat: Chat) -> Form:
+    def _form(self, chat: ChatInput) -> ContentFormat:
         if (shape := chat.shape) not in self.forms:
             self.forms[shape] = self._find_form(chat)
         return self.forms[shape]
 
-    def _find_form(self, chat: Chat) -> Form:
+    def _find_form(self, chat: ChatInput) -> ContentFormat:
         """Text wherever that serves, and typed parts for the fewest roles that need them."""
         fresh = _markers(repr((chat.tools, chat.arguments)))
         markers = {i: next(fresh) for i, turn in enumerate(chat.turns) if turn["content"]}
@@ -150,12 +157,14 @@ class Template:
             with suppress(InputError):
                 text = self._apply(chat._replace(turns=turns), as_parts)
                 if not as_parts or PRINTED_PART not in text:
-                    forms.append(Form(as_parts, [i for i in markers if markers[i] not in text]))
+                    unseen = [i for i in markers if markers[i] not in text]
+                    forms.append(ContentFormat(as_parts, unseen))
             if forms and not forms[-1].unseen:
                 break
-        return min(forms, key=lambda form: len(form.unseen), default=Form((), list(markers)))
+        none_seen = ContentFormat((), list(markers))
+        return min(forms, key=lambda form: len(form.unseen), default=none_seen)
 
-    def _apply(self, chat: Chat, as_parts: Collection[str]) -> str:
+    def _apply(self, chat: ChatInput, as_parts: Collection[str]) -> str:
         turns = [
             as_typed(turn) if turn["role"] in as_parts or PARTS in turn else turn
             for turn in chat.turns
@@ -172,6 +181,100 @@ class Template:
             message = f"{chat.source}: the chat template failed: {first_line(error)}"
             raise InputError(message) from error
         return text
+
+
+Contents = Sequence[tuple[str, ChatInput]]  # each with its chat
+
+
+class DroppedText:
+    """Notices of what a template drops from chats, found without rendering every one of them.
+
+    Each kind is named once, by the first chat that shows it.
+    """
+
+    def __init__(self, template: Template):
+        self.template = template
+        self.found: dict[tuple[str, str], str] = {}
+        self.keys_read: set[tuple[str, str]] = set()  # each with its role
+
+    @property
+    def notices(self) -> list[str]:
+        return list(self.found.values())
+
+    def search(self, chats: Sequence[ChatInput]) -> None:
+        """Checks the first chats, those of other shapes, and any whose text looks altered."""
+        shapes = {_outline(chat): chat for chat in reversed(chats)}
+        for chat in (*chats[:CHECKED], *islice(shapes.values(), CHECKED), *self._suspects(chats)):
+            self.check(chat)
+
+    def check(self, chat: ChatInput) -> None:
+        """Earlier reasoning is not looked for, since templates drop it by design."""
+        turns = [
+            turn | {"content": after_reasoning(turn)} if i < len(chat.turns) - 1 else turn
+            for i, turn in enumerate(chat.turns)
+        ]
+        chat = chat._replace(turns=turns)
+        if (text := self.template.attempt(chat)) is None:
+            return  # it is refused when it is drawn
+        unseen = self.template.unseen(chat)
+        for index, turn in enumerate(turns):
+            content = turn["content"].strip()
+            if len(content) < DISTINCT or content not in text or index in unseen:
+                self.add(self.template.fate(chat, index, text), turn["role"], chat.source)
+        self.check_keys(chat, text)
+        if reasoning_of(turns[-1]).strip() not in text:
+            self.add(Fate.LEFT_OUT, "the reasoning of prefilled", chat.source)
+
+    def check_keys(self, chat: ChatInput, text: str) -> None:
+        """A message's calls and other prose are read if the text changes without them."""
+        for index, turn in enumerate(chat.turns):
+            unused = UnusedFields([turn["content"]])
+            for key in sorted(turn.keys() - {"role", "content", *UNREAD_KEYS}):
+                if (turn["role"], key) in self.keys_read or ("key", key) in self.found:
+                    continue
+                if (key == "tool_calls" and turn[key]) or any(unused.within(turn[key], key)):
+                    without = {name: value for name, value in turn.items() if name != key}
+                    if self.template.attempt(chat.with_turn(index, without)) != text:
+                        self.keys_read.add((turn["role"], key))
+                        continue
+                    notice = f"the chat template never reads a message's {key}, as in {chat.source}"
+                    self.found["key", key] = notice
+
+    def add(self, fate: Fate, role: str, source: str, outcome: str = "") -> None:
+        if fate is not Fate.USED:
+            notice = f"the chat template {fate.value} {role} messages, as in {source}{outcome}"
+            self.found.setdefault((role, outcome), notice)
+
+    def _suspects(self, chats: Sequence[ChatInput]) -> Iterator[ChatInput]:
+        """For each role, its longest message, and one that is altered when many go in as one."""
+        if len(chats) <= CHECKED:
+            return
+        spoken: dict[str, list[tuple[str, ChatInput]]] = {}
+        for chat in chats:
+            for turn in chat.turns:
+                spoken.setdefault(turn["role"], []).append((after_reasoning(turn), chat))
+        for role, messages in spoken.items():
+            yield (longest := max(messages, key=lambda message: len(message[0]))[1])
+            index = next(i for i, turn in enumerate(longest.turns) if turn["role"] == role)
+            altered = partial(self._alters, longest, index)
+            groups = (messages[i : i + JOINED] for i in range(0, len(messages), JOINED))
+            if group := next(filter(altered, groups), None):
+                yield _by_halving(group, altered)
+
+    def _alters(self, chat: ChatInput, index: int, contents: Contents) -> bool:
+        joined = "\n".join(content for content, _ in contents).strip()
+        return joined not in (self.template.attempt(chat.saying(index, joined)) or "")
+
+
+def _by_halving(group: Contents, altered: Callable[[Contents], bool]) -> ChatInput:
+    while len(group) > 1:
+        first, second = group[: len(group) // 2], group[len(group) // 2 :]
+        group = first if altered(first) else second
+    return group[0][1]
+
+
+def _outline(chat: ChatInput) -> tuple[int, frozenset[tuple[str, ...]]]:
+    return len(chat.turns), frozenset((turn["role"], *turn) for turn in chat.turns)
 
 
 def with_template(tokenizer: Any, template: Any) -> Any:
@@ -197,5 +300,5 @@ def _markers(avoided: str) -> Iterator[str]:
     return (marker for marker in map(str, count(FIRST_MARKER)) if marker not in avoided)
 
 
-def _altered(text: str, place: int) -> str:
-    return text[:place] + ("y" if text[place : place + 1] == "x" else "x") + text[place + 1 :]
+def _altered(text: str, at: int) -> str:
+    return text[:at] + ("y" if text[at : at + 1] == "x" else "x") + text[at + 1 :]

@@ -1,16 +1,19 @@
 """The prompts of a run, from whichever of a text, a file or a list the user gave."""
 
+import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from arcompare.errors import InputError
 from arcompare.prompts.answers import to_text
 from arcompare.prompts.files import items_with_inputs, running_text
-from arcompare.prompts.in_memory import listed_items
 from arcompare.prompts.inputs import Inputs, Takes, text_only
+from arcompare.prompts.media import kind_of
 from arcompare.prompts.records import Prompt, to_prompt
+from arcompare.prompts.template_inputs import ARGUMENTS
+from arcompare.prompts.values import without_nulls
 from arcompare.system.notices import notify
 
 NAMED = 20  # fields in one notice
@@ -31,7 +34,7 @@ def gather_prompts(
             notify(f"the prompt is the text {text!r}; for that file, use prompts")
         return [to_prompt(text or "", "the prompt", group_field=group_field)]
     if not isinstance(given, str):
-        items, inputs = listed_items(given), Inputs(takes)
+        items, inputs = _items_in_memory(given), Inputs(takes)
         nothing = "prompts is empty; leave it out to generate from the start token"
     elif os.path.exists(path := os.path.expanduser(given)):
         items, inputs = items_with_inputs(Path(path), field, encoding, takes)
@@ -56,7 +59,7 @@ def gather_texts(
     """Held-out text comes in the forms of prompts, but a plain file is one running text."""
     try:
         if not isinstance(given, str):
-            items, inputs = listed_items(given), Inputs(takes)
+            items, inputs = _items_in_memory(given), Inputs(takes)
         elif not (path := Path(given).expanduser()).exists():
             raise InputError(f"no such file: {given}")
         elif (text := running_text(path, field, encoding)) is not None:
@@ -97,3 +100,56 @@ def _check_media(prompts: Sequence[Prompt]) -> None:
                 if prompt.source in str(error):
                     raise
                 raise InputError(f"{prompt.source}: {error}") from None
+
+
+def _items_in_memory(given: Any) -> Iterator[tuple[str, object]]:
+    """Those of a Python list, a data frame, or a `datasets` data set or column."""
+    if kind_of(given):  # one picture, or one array and its rate
+        given = [given]
+    elif hasattr(given, "columns") and hasattr(given, "to_dict"):  # iterating gives column names
+        given = list(map(_from_table, given.to_dict("records")))
+    elif hasattr(given, "column_name") and hasattr(given, "source"):
+        given = _column(given)
+    elif hasattr(given, "features") and not isinstance(given, Mapping):
+        given = map(_from_table, _undecoded(given))
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
+        raise InputError(f"prompts must be a file or a list, not {type(given).__name__}")
+    return ((f"prompt {i}", item) for i, item in enumerate(given, 1))
+
+
+def _from_table(row: object) -> object:
+    """A template would print the nulls with which a table fills out tools and arguments."""
+    if not isinstance(row, dict):
+        return row
+    return row | {name: without_nulls(row[name]) for name in ("tools", ARGUMENTS) if name in row}
+
+
+def _column(column: Any) -> Iterable[Any]:
+    if not any(_decoders(getattr(column, "features", None))):
+        return map(_from_table, column)
+    source = column.source
+    rows = _column(source) if hasattr(source, "column_name") else _undecoded(source)
+    return (row[column.column_name] for row in rows)
+
+
+def _undecoded(data_set: Any) -> Any:
+    """With clips and pictures as their paths or bytes. To decode sound, it would need FFmpeg."""
+    has_transform = getattr(data_set, "format", {}).get("type") == "custom"
+    if has_transform or not any(_decoders(data_set.features)):
+        return data_set
+    if hasattr(data_set, "decode"):  # a streamed one
+        return data_set.decode(False)
+    twin = copy.deepcopy(data_set)  # which shares its table
+    for feature in _decoders(twin.info.features):
+        feature.decode = False
+    return twin
+
+
+def _decoders(feature: Any) -> Iterator[Any]:
+    if type(feature).__name__ in ("Audio", "Image"):
+        yield feature
+    elif isinstance(feature, Mapping | list):
+        for inner in feature.values() if isinstance(feature, Mapping) else feature:
+            yield from _decoders(inner)
+    elif hasattr(feature, "feature"):  # a list of them
+        yield from _decoders(feature.feature)

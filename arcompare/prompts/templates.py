@@ -12,14 +12,26 @@ from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.answers import as_chat
 from arcompare.prompts.chats import Messages
+from arcompare.prompts.inputs import media_in, with_placeholders
 from arcompare.prompts.media import Media
-from arcompare.prompts.passages import chat_answers, raw_answer
-from arcompare.prompts.places import media_in, placed
-from arcompare.prompts.prefill import CONTINUE, NEW_TURN, ends_with_answer
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.rendering import PROCESSORS_TEMPLATE, Chat, Template, with_template
-from arcompare.prompts.template_inputs import ARGUMENTS, to_arguments, variables_of
-from arcompare.prompts.template_losses import CHECKED, Losses
+from arcompare.prompts.rendering import (
+    CHECKED,
+    PROCESSORS_TEMPLATE,
+    ChatInput,
+    DroppedText,
+    Template,
+    with_template,
+)
+from arcompare.prompts.scored_text import chat_answers, raw_answer
+from arcompare.prompts.template_inputs import (
+    ARGUMENTS,
+    CONTINUE,
+    NEW_TURN,
+    ends_with_answer,
+    to_arguments,
+    variables_of,
+)
 from arcompare.prompts.values import shared_length
 
 
@@ -61,7 +73,7 @@ class Encoder:
         self.tokenizer, self.start = tokenizers[self.side], start
         self.now, self.prompts = now, prompts
         self.renderer = Template(self.tokenizer, now)
-        self.text_losses = Losses(self.renderer)
+        self.text_losses = DroppedText(self.renderer)
         self.recorded: Mapping[str, Ids] = {}  # by their source, the ids that a recording stored
 
     @property
@@ -99,7 +111,7 @@ class Encoder:
         if not getattr(self.tokenizer, "chat_template", None):
             raise InputError(f"{text.source}: the {SIDES[self.side]} has no chat template")
         turns = _with_system(text, self.systems[0])
-        chat = Chat(turns, text.source, text.tools, self._own_arguments(text))
+        chat = ChatInput(turns, text.source, text.tools, self._own_arguments(text))
         for passage in chat_answers(chat, text.answer, self.renderer, self.text_losses):
             ids, before = (self.tokenizer.encode(x, add_special_tokens=False) for x in passage)
             yield tuple(ids), _first_scored(ids, before)
@@ -109,7 +121,7 @@ class Encoder:
         turns = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "ANSWER"}]
         if not self.uses_template:
             return None
-        chat = Chat(turns, "", None, self._own_arguments(Prompt("", "")))
+        chat = ChatInput(turns, "", None, self._own_arguments(Prompt("", "")))
         closing = (self.renderer.attempt(chat) or "").partition("ANSWER")[2].strip()
         tokens = self.tokenizer.tokenize(closing) if closing else []
         return tokens[0] if tokens and tokens[0] in self.tokenizer.get_added_vocab() else None
@@ -158,15 +170,15 @@ class Encoder:
         arguments = self.template_arguments | (prompt.template_arguments or {})
         return {name: value for name, value in arguments.items() if name != CONTINUE}
 
-    def _asking(self, prompt: Prompt, system: str | None) -> Chat:
+    def _asking(self, prompt: Prompt, system: str | None) -> ChatInput:
         """The chat that the models are to go on with."""
         turns, arguments = _with_system(prompt, system), self._own_arguments(prompt)
         if continued := self._continuation(prompt):
-            return Chat(turns, prompt.source, prompt.tools, arguments | {CONTINUE: continued})
+            return ChatInput(turns, prompt.source, prompt.tools, arguments | {CONTINUE: continued})
         # A training record ends with the answer. The models are asked for theirs instead.
         if ends_with_answer(turns):
             turns = turns[:-1]
-        return Chat(turns, prompt.source, prompt.tools, arguments | {NEW_TURN: True})
+        return ChatInput(turns, prompt.source, prompt.tools, arguments | {NEW_TURN: True})
 
     def _continuation(self, prompt: Prompt) -> Any:
         return (self.template_arguments | (prompt.template_arguments or {})).get(CONTINUE)
@@ -177,7 +189,7 @@ class Encoder:
     @cached_property
     def _prompt_notices(self) -> list[str]:
         prompts = [prompt for prompt in self.prompts if self.is_chat(prompt)]
-        losses = Losses(self.renderer)
+        losses = DroppedText(self.renderer)
         for system in dict.fromkeys(self.systems):
             losses.search([self._asking(prompt, system) for prompt in prompts])
         checks = self._doubtful_endings, self._stale, self._rival_template
@@ -258,7 +270,7 @@ class Encoder:
 def _with_system(prompt: Prompt, system: str | None) -> Messages:
     content = prompt.content
     turns = content if isinstance(content, list) else [{"role": "user", "content": content}]
-    turns = placed(turns, prompt.media, prompt.source)
+    turns = with_placeholders(turns, prompt.media, prompt.source)
     if system is None:
         return turns
     turns = [turn for turn in turns if turn["role"] != "system"]

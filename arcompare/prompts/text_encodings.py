@@ -10,8 +10,6 @@ from pathlib import Path
 from arcompare.errors import InputError, first_line
 from arcompare.system.notices import notify
 
-MAX_DEPTH = 32  # of nesting, in any structured file
-
 _GZIP_MARK = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

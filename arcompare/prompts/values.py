@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.prompts.text_encodings import MAX_DEPTH
 
 MAX_CHARACTERS = 4_000_000  # in one prompt
+MAX_DEPTH = 32  # of nesting, in any structured file
 # Single quotes too, so that a Python repr is refused and not taken for a prompt's text.
 STARTS_AS_JSON = re.compile(r"""\s*(\[\s*\{?|\{)\s*["']""")
 TRUTHS = {
@@ -25,6 +25,15 @@ def name_of(key: object) -> str:
 def listed(value: Any) -> Any:
     """An array or a tensor as a list, and anything else as it is."""
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def dtype_kind(value: object) -> str | None:
+    """NumPy's letter for an array's items: "f" for floats, "O" for objects, "U" for text."""
+    return getattr(getattr(value, "dtype", None), "kind", None)
 
 
 def is_empty(value: object) -> bool:
@@ -72,6 +81,20 @@ def from_json(text: str, what: str, source: str) -> Any:
     if deeper(value, MAX_DEPTH):
         raise InputError(too_deep)
     return value
+
+
+def opened_json(value: Any, what: str, source: str) -> Any:
+    """A table's cell holds a list or an object as JSON. Any other value stays as it is."""
+    is_json = isinstance(value, str) and STARTS_AS_JSON.match(value)
+    return from_json(value, what, source) if is_json else value
+
+
+def opened_if_valid(value: Any) -> Any:
+    """As `opened_json`, where text may only look like JSON."""
+    try:
+        return opened_json(value, "", "")
+    except InputError:
+        return value
 
 
 def json_copy(value: object, what: str, source: str) -> Any:

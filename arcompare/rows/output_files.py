@@ -9,14 +9,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from arcompare.errors import InputError
-from arcompare.prompts.files import (
-    JSON,
-    PARQUET,
-    TABLES,
-    format_of,
-    is_saved_data_set,
-    placed_items,
-)
+from arcompare.prompts.files import JSON, PARQUET, TABLES, format_of, is_saved_data_set, read_items
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.rows.batches import Records, is_result, joined
 from arcompare.rows.outputs import FAILED, Output, record_of, to_output
@@ -55,7 +48,7 @@ class OutputFile:
         def records(file: Path) -> Records:
             if not file.exists():
                 raise InputError(f"no such file: {file}")
-            items = placed_items(file, field, encoding)
+            items = read_items(file, field, encoding)
             if not (found := [(source, record_of(item, source)) for source, item in items]):
                 raise InputError(f"{file} holds no rows")
             return found

@@ -14,7 +14,7 @@ import safetensors
 import torch
 
 from arcompare.errors import InputError, first_line
-from arcompare.prompts.files import JSON, PARQUET, format_of, placed_items
+from arcompare.prompts.files import JSON, PARQUET, format_of, read_items
 from arcompare.prompts.values import listed, name_of
 from arcompare.rows.arrays import FAILURES, Names, Row, is_batch, split_rows
 from arcompare.system.notices import notify
@@ -26,7 +26,7 @@ MASKS = ("mask", "response_mask", "completion_mask", "tool_mask", "loss_mask", "
 ENDINGS = ("status", "finish_reason")
 PARQUET_ROWS = 256
 
-Records = Iterator[tuple[str, Mapping[str, Any]]]  # each with its place; one row, or a batch
+Records = Iterator[tuple[str, Mapping[str, Any]]]  # each with its source; one row, or a batch
 
 
 def read_scores(
@@ -60,7 +60,7 @@ def _usual(record: Mapping[str, Any], usual: Sequence[str], setting: str, source
 
 def _missing(record: Mapping[str, Any], which: str, source: str) -> InputError:
     rollouts_only = {"rollout_log_probs", "response_length", "status"} <= record.keys()
-    hint = "; slime has both columns in --save-debug-train-data" * rollouts_only
+    hint = "; slime has both columns in --save-debug-train-data" if rollouts_only else ""
     return InputError(f"{source}: no field {which} among {', '.join(map(str, record)):.300}{hint}")
 
 
@@ -97,7 +97,7 @@ def _records(path: Path) -> Records:
     if reader := (readers | {".pt": _pt, ".pth": _pt}).get(path.suffix.lower()):
         return reader(path)
     if format_of(path) in JSON:
-        return (_record(*placed) for placed in placed_items(path, None, None))
+        return (_record(source, item) for source, item in read_items(path, None, None))
     raise InputError(f"{path}: scores are read from .jsonl, .parquet, .safetensors, .npz and .pt")
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import yaml
 
 from arcompare.errors import InputError
-from arcompare.prompts.text_encodings import MAX_DEPTH, read_text
+from arcompare.prompts.text_encodings import read_text
+from arcompare.prompts.values import MAX_DEPTH
 
 MAX_BYTES = 2**24
 MAX_VALUES = 1_000_000  # after aliases are expanded

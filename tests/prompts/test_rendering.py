@@ -4,7 +4,7 @@ import pytest
 
 from arcompare import InputError
 from arcompare.prompts.records import to_prompt
-from arcompare.prompts.template_losses import CHECKED
+from arcompare.prompts.rendering import CHECKED
 from tests.prompts.spelled import asked, assistant, encoder, template, user
 
 PARTS = "{% for part in m.content %}{{ part.text }}{% endfor %}"
