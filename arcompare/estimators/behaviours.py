@@ -15,7 +15,7 @@ from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.confidence.betting import ConfidenceSequence
-from arcompare.estimators.confidence.interval import Course, Interval, gap_remains
+from arcompare.estimators.confidence.interval import Interval, Trajectory, gap_remains
 from arcompare.estimators.draws import Outputs
 from arcompare.estimators.loop import Tally, fold, next_batch
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
@@ -112,7 +112,7 @@ class _Behaviour:
         self.half_shift.unknowns = True
         rate_delta = delta * (1 - SHIFTS_SHARE) / 2
         self.rates = [interval(epsilon, rate_delta, -CENTRES, 2 - CENTRES) for _ in range(2)]
-        self.courses: list[Course] = []
+        self.courses: list[Trajectory] = []
         self.result = Shift((0.5, 0.0, 1.0), (0.5, 0.0, 1.0), (0.0, -1.0, 1.0))
         self.values: list[float] = []
         self.batch, self.tight = np.zeros(0), False

@@ -14,7 +14,7 @@ from arcompare.estimators.protocols import Estimator, Task
 from arcompare.estimators.ratio import in_bytes, one_sided
 from arcompare.estimators.ratio.two_sided import ratio
 from arcompare.estimators.rows.file import file_distance, group_distance
-from arcompare.estimators.sandwich.estimator import sandwich
+from arcompare.estimators.sandwich import sandwich
 from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.text.pair import TextPair

@@ -18,8 +18,7 @@ from arcompare.estimators.confidence.interval import Interval
 from arcompare.estimators.draws import Bracket
 from arcompare.estimators.loop import Tally, fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task
-from arcompare.estimators.sandwich.counting import Allotment, Counted, Steps, draw
-from arcompare.estimators.sandwich.estimator import plan
+from arcompare.estimators.sandwich import Allotment, Counted, Steps, draw, plan
 from arcompare.estimators.tallies import Distance, Stall
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle

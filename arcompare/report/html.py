@@ -3,12 +3,11 @@
 import base64
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.axes import Axes
 
-from arcompare.report import breakdown, breakdown_plots, figures, plots, sides, wording
+from arcompare.report import plots, sides, tables, wording
 from arcompare.report.terminal import printable
 from arcompare.results.answer import Answer
 
@@ -27,11 +26,6 @@ def fragment(result: Answer) -> str:
 
 
 def _render(template: str, result: Answer) -> str:
-    def image(draw: Callable[[Axes, Answer], None]) -> str:
-        plot = plots.Plot(*plots.SIZE)
-        draw(plot.subplots(), result)
-        return _inline(plot)
-
     environment = Environment(
         loader=PackageLoader("arcompare.report"),
         autoescape=True,
@@ -41,17 +35,15 @@ def _render(template: str, result: Answer) -> str:
     )
     environment.filters |= {"shade": _shade, "visible": _visible, "number": wording.number}
     environment.filters |= {"printable": printable, "flowing": _flowing, "verdict": _verdict}
+    drawn = {
+        "groups": result.groups and plots.groups(result),
+        "layers": result.layers and plots.layers(result),
+        "curve": len(result.curve) > 1 and plots.panels(result, [plots.draw_curve]),
+        "convergence": result.history and plots.panels(result, [plots.draw_convergence]),
+    }
+    images = {name: _inline(plot) if plot else None for name, plot in drawn.items()}
     return environment.get_template(template).render(
-        result=result,
-        wording=wording,
-        sides=sides,
-        breakdown=breakdown,
-        groups=_inline(breakdown_plots.groups(result)) if result.groups else None,
-        layers=_inline(breakdown_plots.layers(result)) if result.layers else None,
-        zip=zip,
-        sections=figures.sections(result),
-        curve=image(plots.draw_curve) if len(result.curve) > 1 else None,
-        convergence=image(plots.draw_convergence) if result.history else None,
+        result=result, wording=wording, sides=sides, tables=tables, zip=zip, **images
     )
 
 

@@ -1,18 +1,26 @@
 """Plots of results. They use no pyplot, so they need no display and keep no global state."""
 
 import io
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from arcompare.report import wording
+from arcompare.report.terminal import printable
 from arcompare.results.answer import Answer
+from arcompare.results.parts import LayerFigure
 
 BLUE, VERMILION, GREY = "#0072b2", "#d55e00", "#666666"  # from Okabe and Ito's palette
 SIZE = (4.8, 3.0)  # inches; text stays readable at a phone's width
+
+_IN_A_BLOCK = re.compile(r"(.*?)\.(\d+)(?:\.(.*))?")
+HEAT = "YlOrBr"
 
 
 class Plot(Figure):
@@ -32,9 +40,12 @@ class Plot(Figure):
 
 
 def overview(result: Answer) -> Plot:
-    panels = [draw_curve, draw_convergence] if result.history else [draw_curve]
-    plot = Plot(SIZE[0] * len(panels), SIZE[1])
-    for draw, axes in zip(panels, plot.subplots(1, len(panels), squeeze=False)[0], strict=True):
+    return panels(result, [draw_curve, draw_convergence] if result.history else [draw_curve])
+
+
+def panels(result: Answer, draws: Sequence[Callable[[Axes, Answer], None]]) -> Plot:
+    plot = Plot(SIZE[0] * len(draws), SIZE[1])
+    for draw, axes in zip(draws, plot.subplots(1, len(draws), squeeze=False)[0], strict=True):
         draw(axes, result)
     return plot
 
@@ -75,7 +86,7 @@ def intervals(labels: Sequence[str], results: Sequence[Answer], title: str) -> P
     plot = Plot(8.4 if halved else 6.4, 1.2 + 0.32 * len(results))
     axes, *beside = plot.subplots(1, 1 + halved, sharey=True, squeeze=False)[0]
     for row, result in enumerate(results):
-        bar(axes, row, result.tv, result.low, result.high)
+        _bar(axes, row, result.tv, result.low, result.high)
     axes.set_yticks(range(len(results)), labels, parse_math=False)
     axes.set_title(title, fontsize=10, loc="left", parse_math=False)
     spans = {wording.span(result) for result in results}
@@ -95,13 +106,64 @@ def _half_lives(axes: Axes, results: Sequence[Answer]) -> None:
     for row, result in enumerate(results):
         if life := result.half_life:
             value, high = life["value"] or result.length, life["high"] or result.length
-            bar(axes, row, value, life["low"], high, "o" if life["value"] else ">")
+            _bar(axes, row, value, life["low"], high, "o" if life["value"] else ">")
     axes.set_xlabel(f"half-life in {results[0].unit} (longer is closer)")
     axes.set_xlim(left=0)
     tidy(axes)
 
 
-def bar(axes: Axes, row: int, value: float, low: float, high: float, marker: str = "o") -> None:
+def groups(result: Answer) -> Plot:
+    ranked = sorted(result.groups, key=lambda group: -group["tv"])
+    plot = Plot(5.6, 1.1 + 0.28 * len(ranked))
+    axes = plot.subplots()
+    for row, group in enumerate(ranked):
+        _bar(axes, row, group["tv"], group["low"], group["high"], "o" if group["sequences"] else "")
+    names = [printable(group["name"])[:28] for group in ranked]
+    axes.set_yticks(range(len(ranked)), names, parse_math=False)
+    axes.set(xlabel="total variation distance", ylim=(len(ranked) - 0.5, -0.5))
+    axes.set_xlim(left=-0.01 * axes.get_xlim()[1])
+    if result.max_group_tv:
+        axes.axvline(result.max_group_tv, color=VERMILION, linestyle="--", label="max_group_tv")
+        axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    tidy(axes)
+    return plot
+
+
+def layers(result: Answer) -> Plot:
+    """A column for each block and a row for each kind of part; below, the parts outside blocks."""
+    matches = {x["name"]: _IN_A_BLOCK.fullmatch(x["name"]) for x in result.layers}
+    cells = {(at[3] or at[1], int(at[2])): x for x in result.layers if (at := matches[x["name"]])}
+    outside = sorted((x for x in result.layers if not matches[x["name"]]), key=lambda x: x["name"])
+    kinds, blocks = sorted({kind for kind, _ in cells}), 1 + max((n for _, n in cells), default=0)
+    grid = np.full((max(len(kinds), 1), blocks), np.nan)
+    for (kind, block), figure in cells.items():
+        grid[kinds.index(kind), block] = _value(figure)
+
+    plot = Plot(7.2, 2.0 + 0.3 * len(grid))
+    inside, below = plot.subplots(2, 1, height_ratios=[len(grid), 1])
+    scale = Normalize(0, max(np.nanmax([0, *map(_value, result.layers)]), 1e-3))
+    image = inside.imshow(grid, HEAT, scale, aspect="auto")
+    inside.set_yticks(range(len(kinds)), kinds, parse_math=False)
+    inside.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    inside.set_xlabel("block")
+    _strip(below, outside, scale)
+    plot.colorbar(image, ax=[inside, below], label="distance alone")
+    return plot
+
+
+def _strip(axes: Axes, parts: Sequence[LayerFigure], scale: Normalize) -> None:
+    axes.imshow([list(map(_value, parts)) or [np.nan]], HEAT, scale, aspect="auto")
+    names = [part["name"].rpartition(".")[2] for part in parts]
+    axes.set_xticks(range(len(parts)), names, parse_math=False)
+    axes.set_yticks([0], ["outside the blocks"])
+
+
+def _value(figure: LayerFigure) -> float:
+    """NaN, which is left blank, for a part that the run did not reach."""
+    return figure["tv"] if figure["sequences"] or not figure["high"] else np.nan
+
+
+def _bar(axes: Axes, row: int, value: float, low: float, high: float, marker: str = "o") -> None:
     errors = [[max(value - low, 0)], [max(high - value, 0)]]
     axes.errorbar(value, row, xerr=errors, fmt=marker, color=BLUE, capsize=3, markersize=5)
 
@@ -110,15 +172,8 @@ def _band(axes: Axes, points: Sequence[Mapping[str, Any]], along: str, result: A
     x, tv, low, high = ([point[key] for point in points] for key in (along, "tv", "low", "high"))
     axes.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, tv, color=BLUE)
-    axes.errorbar(
-        x[-1],
-        tv[-1],
-        [[tv[-1] - low[-1]], [high[-1] - tv[-1]]],
-        fmt="o",
-        color=BLUE,
-        capsize=3,
-        markersize=4,
-    )
+    errors = [[tv[-1] - low[-1]], [high[-1] - tv[-1]]]
+    axes.errorbar(x[-1], tv[-1], errors, fmt="o", color=BLUE, capsize=3, markersize=4)
     if result.max_tv:
         axes.axhline(result.max_tv, color=VERMILION, linestyle="--", label="max_tv")
         axes.legend(frameon=False)

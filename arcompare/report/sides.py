@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from arcompare.oracles.roles import SIDES
-from arcompare.report.figures import Rows
+from arcompare.report.tables import Rows
 from arcompare.report.terminal import WIDTH, columns, printable
 from arcompare.results.parts import SideDifference, SideFigure
 from arcompare.system.files import in_units
@@ -21,12 +21,11 @@ UNSEEN = (
 def facts(side: SideFigure) -> dict[str, str]:
     """By their heading. Those that a side does not tell are empty."""
     held = side["dtype"] and f"{side['dtype']} on {side['device']}"
+    size = in_units(side["bytes"]) if side["bytes"] else None
     stops = zip(side["stop"], side["stop_tokens"], strict=True)
     return {
         "files": _some(side["files"], len(side["files"]), SHOWN_FILES, ", "),
-        "weights": ", ".join(
-            filter(None, [held, in_units(side["bytes"]) if side["bytes"] else None])
-        ),
+        "weights": ", ".join(filter(None, [held, size])),
         "gives": side["access"],
         "first prompt": _middle_cut(side["prompt"]),
         "as ids": _some(side["ids"], side["prompt_tokens"], SHOWN_IDS, " "),
@@ -62,8 +61,7 @@ def as_text(sides: Sequence[SideFigure], differences: Sequence[SideDifference]) 
             lines += textwrap.TextWrapper(WIDTH, f"  {heading:<14}", " " * 16).wrap(printable(fact))
         blocks.append("\n".join(lines))
     if differences:
-        table = columns([list(map(printable, row)) for row in difference_rows(differences)])
-        blocks.append("\n".join(table))
+        blocks.append("\n".join(columns(difference_rows(differences))))
     if last := remark(sides, differences):
         blocks.append(textwrap.fill(last, WIDTH))
     return "\n\n".join(blocks)
@@ -74,7 +72,7 @@ def _policy(side: SideFigure) -> str:
     if greedy := policy["temperature"] == 0:
         policy = {key: x for key, x in policy.items() if key not in ("temperature", *NEUTRAL)}
     shown = [f"{key}={x!s:.60}" for key, x in policy.items() if x != NEUTRAL.get(key)]
-    return ", ".join(["greedy"] * greedy + shown)
+    return ", ".join(["greedy", *shown] if greedy else shown)
 
 
 def _some(items: Sequence[object], count: int, most: int, between: str) -> str:

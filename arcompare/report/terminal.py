@@ -5,7 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from arcompare.report import breakdown, figures, wording
+from arcompare.report import tables, wording
 from arcompare.results.answer import Answer
 from arcompare.results.parts import Example
 
@@ -24,6 +24,8 @@ def printable(text: str) -> str:
 
 
 def columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    """As lines, with every cell `printable`."""
+    rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -33,20 +35,20 @@ def summary(result: Answer, colour: bool = False) -> str:
     value, bounds = wording.headline(result)
     distance = [f"Total variation distance over {wording.span(result)}: {value} ({bounds})"]
     distance += textwrap.wrap(wording.meaning(result), WIDTH)
-    how_soon, remarks = _half_life(result), wording.remarks(result) + breakdown.remarks(result)
+    how_soon, remarks = _half_life(result), wording.remarks(result)
     blocks = [
         [printable(f"{result.reference} against {result.candidate}")],
         textwrap.wrap(wording.sentence(zero), WIDTH) if (zero := result.zero_because) else [],
         *([how_soon, distance] if wording.saturated(result) else [distance, how_soon]),
         [line for remark in remarks for line in textwrap.wrap(printable(remark), WIDTH)],
-        _figures(breakdown.groups(result)) if result.groups else [],
+        _section(tables.groups(result)) if result.groups else [],
         _worst_prompts(result),
-        _figures(breakdown.layers(result)) if result.layers else [],
+        _section(tables.layers(result)) if result.layers else [],
         _keep(result),
         _curve(result),
-        _behaviours(result),
+        _section(tables.behaviours(result)) if result.behaviours else [],
         _changes(result),
-        *map(_figures, figures.sections(result)),
+        *map(_section, tables.token_sections(result)),
         _prompts(result),
         _examples(result, colour),
         [wording.method(result)],
@@ -57,13 +59,8 @@ def summary(result: Answer, colour: bool = False) -> str:
 def _half_life(result: Answer) -> list[str]:
     if not result.half_life:
         return []
-    reached = result.half_life["value"] is not None
-    return [f"Half-life: {wording.half_life_line(result)}", *[wording.HALF_LIFE] * reached]
-
-
-def _behaviours(result: Answer) -> list[str]:
-    rows = [list(map(printable, row)) for row in wording.behaviour_rows(result)]
-    return [*columns(rows), f"({wording.behaviours_caveat(result)})"] if rows else []
+    line = f"Half-life: {wording.half_life_line(result)}"
+    return [line] if result.half_life["value"] is None else [line, wording.HALF_LIFE]
 
 
 def _changes(result: Answer) -> list[str]:
@@ -71,39 +68,27 @@ def _changes(result: Answer) -> list[str]:
         return []
     rows = []
     for word, some in (("more", changes["more"]), ("less", changes["less"])):
-        rows += [(f"The candidate uses {word}", "for example", "after")] * bool(some)
-        rows += [
-            (
-                f'  "{_short(x["token"], 16)}"',
-                wording.chances(x),
-                printable(wording.ending(x["context"], 36)),
-            )
-            for x in some[:CHANGES_SHOWN]
-        ]
+        if some:
+            rows.append((f"The candidate uses {word}", "for example", "after"))
+        for change in some[:CHANGES_SHOWN]:
+            token, context = _short(change["token"], 16), wording.ending(change["context"], 36)
+            rows.append((f'  "{token}"', wording.chances(change), context))
     return [*columns(rows), f"({wording.CHANGES_CAVEAT})"] if rows else []
 
 
-def _figures(section: figures.Section) -> list[str]:
-    tables = (columns([[*map(printable, row)] for row in table]) for table in section.tables)
-    lines = [line for table in tables for line in ("", *table)]
+def _section(section: tables.Section) -> list[str]:
+    lines = [line for rows in section.tables for line in ("", *columns(rows))]
     return lines[1:] + textwrap.wrap(f"({section.caveat})", WIDTH)
 
 
 def _curve(result: Answer) -> list[str]:
-    shown = [
-        point
-        for point in result.curve
-        if point["length"].bit_count() == 1 or point["length"] == result.length
-    ]
-    rows = [
-        (
-            str(point["length"]),
-            f"{point['tv']:.3f}",
-            wording.interval(point["low"], point["high"], 3),
-            "█" * round(BAR * point["tv"]),
-        )
-        for point in shown
-    ]
+    """At each power of two, and at the whole length."""
+    rows = []
+    for point in result.curve:
+        length, tv = point["length"], point["tv"]
+        if length.bit_count() == 1 or length == result.length:
+            bounds = wording.interval(point["low"], point["high"], 3)
+            rows.append((str(length), f"{tv:.3f}", bounds, "█" * round(BAR * tv)))
     return columns([("length", "distance", "interval", ""), *rows]) if len(rows) > 1 else []
 
 
@@ -111,20 +96,18 @@ def _worst_prompts(result: Answer) -> list[str]:
     lines = ["The prompts that differ most:"]
     for prompt in result.worst_prompts:
         lines += [
-            f"{breakdown.worst_distance(prompt)}   {_short(prompt['text'], WIDTH - 26)}",
+            f"{tables.worst_distance(prompt)}   {_short(prompt['text'], WIDTH - 26)}",
             f"  reference: {_short(prompt['reference_output'] or '', WIDTH - 13)}",
             f"  candidate: {_short(prompt['candidate_output'] or '', WIDTH - 13)}",
         ]
-    caveat = textwrap.wrap(f"({breakdown.worst_caveat(result)})", WIDTH)
+    caveat = textwrap.wrap(f"({tables.worst_caveat(result)})", WIDTH)
     return lines + caveat if result.worst_prompts else []
 
 
 def _keep(result: Answer) -> list[str]:
     if not (keep := result.keep):
         return []
-    return textwrap.wrap(breakdown.keep_sentence(result, keep), WIDTH) + breakdown.keep_settings(
-        keep
-    )
+    return textwrap.wrap(tables.keep_sentence(result, keep), WIDTH) + tables.keep_settings(keep)
 
 
 def _prompts(result: Answer) -> list[str]:

@@ -1,13 +1,13 @@
-"""The sentences and tables that the terminal and the HTML report share."""
+"""The sentences that the terminal and the HTML report share."""
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from arcompare.report import judged
+from arcompare.report import endpoints
 from arcompare.results.answer import Answer
-from arcompare.results.gates import distance_gate, shift_gate
-from arcompare.results.parts import BehaviourFigure, HalfLife, PromptFigure, TokenChange
+from arcompare.results.gates import distance_gate, shift_gate, worst
+from arcompare.results.parts import HalfLife, PromptFigure, TokenChange
 
 SATURATED = 0.9
 POINTS = "percentage points"
@@ -56,12 +56,8 @@ def saturated(result: Answer) -> bool:
     return result.tv >= SATURATED and result.low >= 0.5
 
 
-def half_life(result: Answer) -> tuple[str, str] | None:
+def _half_life(life: HalfLife, length: int) -> tuple[str, str]:
     """The half-life, and its interval."""
-    return half_life_within(result.half_life, result.length) if result.half_life else None
-
-
-def half_life_within(life: HalfLife, length: int) -> tuple[str, str]:
     value, low, high = life["value"], life["low"], life["high"]
     digits, past = 2 if low < 10 else 1, f"more than {length:,}"
     bounds = interval(low, high or low, digits)
@@ -71,16 +67,16 @@ def half_life_within(life: HalfLife, length: int) -> tuple[str, str]:
 
 
 def half_life_cell(life: HalfLife | None, length: int) -> str:
-    value, bounds = half_life_within(life, length) if life else ("", "")
+    value, bounds = _half_life(life, length) if life else ("", "")
     return f"{value} ({bounds})" if bounds else value
 
 
 def half_life_line(result: Answer) -> str:
-    if not (life := half_life(result)):
-        return ""
-    value, bounds = life
+    assert result.half_life
+    value, bounds = _half_life(result.half_life, result.length)
     bounds = "exact" if result.estimator == "exact" else f"{bounds} {confidence(result)}".lstrip()
-    return f"{value} {unit(result)}{'s' * (value != 'more than 1')} ({bounds})"
+    units = unit(result) if value == "more than 1" else f"{unit(result)}s"
+    return f"{value} {units} ({bounds})"
 
 
 def confidence(result: Answer) -> str:
@@ -89,7 +85,7 @@ def confidence(result: Answer) -> str:
 
 def meaning(result: Answer) -> str:
     if result.lower_only:
-        return judged.lower_bound_meaning(result)
+        return endpoints.lower_bound_meaning(result)
     if saturated(result):
         return "The distance is near 1: one output almost always shows which model made it."
     one_prompt = result.prompt_count == 1 and not result.score_figures
@@ -122,22 +118,7 @@ def count(number: int, thing: str) -> str:
 
 def remarks(result: Answer) -> list[str]:
     """What must be read together with the number."""
-    lines, high = list(judged.remarks(result)), judged.trusted_high(result)
-    for name, threshold, verdict, epsilon in (
-        ("max_tv", result.max_tv, distance_gate(result.low, high, result.max_tv), "epsilon"),
-        (
-            "max_shift",
-            result.max_shift,
-            shift_gate(result.behaviours, result.max_shift),
-            "behaviour_epsilon",
-        ),
-    ):
-        if (name, verdict, result.gate) == ("max_shift", "undecided", "passed"):
-            verdict = "passed, since no shift can exceed the distance"
-        if verdict:
-            lines.append(f"Gate {name}={threshold:g}: {verdict}.")
-        if verdict == "undecided" and result.converged:
-            lines[-1] += f" The interval holds the threshold; a smaller {epsilon} may decide."
+    lines = [*endpoints.remarks(result), *_gates(result)]
     as_planned = result.stopped in ("max_sequences", "rows", "gate") and not result.behaviours
     if result.stopped == "untested" and result.from_file:
         lines.append("The rows are too few to test their scores enough.")
@@ -154,7 +135,27 @@ def remarks(result: Answer) -> list[str]:
         lines.append(rounding_remark(result.rounding_floor, of_scores=bool(result.score_figures)))
     if result.estimator == "rows" or result.from_file:
         lines.append(PICKED)
+    if verdict := worst(group["gate"] for group in result.groups):
+        names = [repr(group["name"]) for group in result.groups if group["gate"] == verdict]
+        which = "" if verdict == "passed" else f", in {', '.join(names)}"
+        lines.append(f"Gate max_group_tv={result.max_group_tv:g}: {verdict}{which}.")
     return lines
+
+
+def _gates(result: Answer) -> Iterator[str]:
+    def line(name: str, verdict: str, epsilon: str) -> str:
+        said = f"Gate {name}={getattr(result, name):g}: {verdict}."
+        if verdict == "undecided" and result.converged:
+            return f"{said} The interval holds the threshold; a smaller {epsilon} may decide."
+        return said
+
+    untested = result.scores_tested and not result.scores_tested["enough"]
+    if verdict := distance_gate(result.low, 1.0 if untested else result.high, result.max_tv):
+        yield line("max_tv", verdict, "epsilon")
+    if verdict := shift_gate(result.behaviours, result.max_shift):
+        if verdict == "undecided" and result.gate == "passed":
+            verdict = "passed, since no shift can exceed the distance"
+        yield line("max_shift", verdict, "behaviour_epsilon")
 
 
 def rounding_remark(floor: float, of_scores: bool = False) -> str:
@@ -191,34 +192,8 @@ def rounded_up(error: float, digits: int) -> str:
     return f"{math.ceil(error * 10**digits) / 10**digits:.{digits}f}"
 
 
-def behaviour_rows(result: Answer) -> list[tuple[str, ...]]:
-    """A header, then each behaviour's rates and shift."""
-
-    def percent(value: float, low: float, high: float) -> str:
-        return f"{100 * value:.0f}% ({interval(100 * low, 100 * high, 0)})"
-
-    rows = [
-        (
-            one["name"],
-            percent(one["reference"], one["reference_low"], one["reference_high"]),
-            percent(one["candidate"], one["candidate_low"], one["candidate_high"]),
-            shift(one),
-        )
-        for one in result.behaviours
-    ]
-    return [("behaviour", "reference", "candidate", "shift, in points"), *rows] if rows else []
-
-
-def shift(one: BehaviourFigure) -> str:
-    return shift_within(one["shift"], one["low"], one["high"])
-
-
-def shift_within(value: float, low: float, high: float) -> str:
+def shift(value: float, low: float, high: float) -> str:
     return f"{100 * value:+z.1f} ({interval(100 * low, 100 * high, 1)})"
-
-
-def behaviours_caveat(result: Answer) -> str:
-    return f"These intervals all hold together, {confidence(result)}."
 
 
 def chances(change: TokenChange) -> str:
@@ -232,17 +207,16 @@ def ending(text: str, most: int) -> str:
 
 
 def prompt_distance(prompt: PromptFigure) -> str:
-    return f"{prompt['tv']:.2f} ± " + (
-        "?" if prompt["error"] is None else rounded_up(prompt["error"], 2)
-    )
+    error = "?" if prompt["error"] is None else rounded_up(prompt["error"], 2)
+    return f"{prompt['tv']:.2f} ± {error}"
 
 
 def ranking_caveat(result: Answer) -> str:
     drawn = result.history[-1]["sequences"] if result.history else result.sequences
     each = float(f"{drawn / result.prompt_count:.2g}")
     return (
-        f"About {each:,g} sequences a prompt. The top of a "
-        "noisy ranking overstates; run a prompt alone for a guarantee."
+        f"About {each:,g} sequences a prompt. The top of a noisy ranking overstates; run a prompt "
+        "alone for a guarantee."
     )
 
 

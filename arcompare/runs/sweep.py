@@ -28,7 +28,7 @@ def run_sweep(jobs: Sequence[Job], output: Path) -> int:
             codes.append(BAD_INPUT)
             refused.append(printable(sweep.label(job.swept)))
             continue
-        rows.append(sweep.Row(job.swept, result, str(number)))
+        rows.append(sweep.Finished(job.swept, result, str(number)))
         codes.append(exit_code(result))
         if codes[-1] == INTERRUPTED:
             break

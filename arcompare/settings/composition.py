@@ -22,8 +22,7 @@ from arcompare.errors import InputError, first_line
 from arcompare.oracles.roles import SIDES
 from arcompare.settings.checking import check_value, make_settings, unknown_key, with_entry
 from arcompare.settings.schema import KEYS, KINDS, LOCATIONS, MAPPINGS, SERVERS, Settings, kind_of
-from arcompare.settings.values import bare, literal, typed
-from arcompare.settings.yaml_file import Scalar, read_yaml
+from arcompare.settings.yaml_file import Scalar, bare, literal, read_yaml, typed
 from arcompare.system.files import shipped
 
 PROSE = ("prompt", "system")  # never split by a sweep, never interpolated

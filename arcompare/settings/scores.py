@@ -7,7 +7,7 @@ from typing import Any
 
 from arcompare.errors import InputError
 from arcompare.settings.checking import check_value
-from arcompare.settings.values import typed
+from arcompare.settings.yaml_file import typed
 
 COLUMNS = ("drawn", "other", "mask")
 SHARED = ("length", "epsilon", "delta", "max_tv", "output")  # with a comparison of models

@@ -1,6 +1,11 @@
-"""A user's YAML file as plain data in which every scalar is still the text that was written."""
+"""YAML as plain data in which every scalar is still the text that was written.
 
+That text, or an override's, stays text unless its setting calls for more.
+"""
+
+import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +14,13 @@ import yaml
 from arcompare.errors import InputError
 from arcompare.prompts.text_encodings import read_text
 from arcompare.prompts.values import MAX_DEPTH
+from arcompare.settings.schema import kind_of
 
 MAX_BYTES = 2**24
 MAX_VALUES = 1_000_000  # after aliases are expanded
+
+TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+TYPED_FIELDS = ("chat_template_kwargs", "tools")  # of a prompt's record
 
 
 class Scalar(str):
@@ -88,6 +97,50 @@ def _size(node: yaml.Node, known: dict[int, int], levels: int) -> int:
 
 def _at(path: Path, thing: Any) -> str:
     return f"{path}, line {thing.start_mark.line + 1}"
+
+
+def typed(key: str, text: str) -> object:
+    """Text as the setting's type, where it reads as one. A count may be written as 1e9."""
+    kind = kind_of(key)
+    if kind is bool:
+        return TRUTHS.get(text.lower(), text)
+    for convert in (int, float) if kind in (int, float) else ():
+        with suppress(ValueError):
+            return convert(text)
+    return text
+
+
+def bare(value: Any, ids: bool = False) -> Any:
+    """A YAML list or mapping as plain text; with `ids`, whole numbers are numbers."""
+    if isinstance(value, dict):
+        return {
+            str(key): literal(item) if key in TYPED_FIELDS else bare(item, ids)
+            for key, item in value.items()
+        }
+    if isinstance(value, list):  # a list within a list of prompts may be one of ids
+        return [bare(item, ids or (isinstance(item, list) and _numbers(item))) for item in value]
+    return int(value) if ids and _numbers([value]) else value and str(value)
+
+
+def literal(value: Any) -> Any:
+    """For a chat template, where "false" would be true: unquoted truths and numbers are such."""
+    if isinstance(value, dict):
+        return {str(key): literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(literal, value))
+    if value is None or getattr(value, "quoted", False):
+        return value and str(value)
+    if value.lower() in ("true", "false"):
+        return TRUTHS[value.lower()]
+    with suppress(ValueError):
+        read = json.loads(value)
+        if not isinstance(read, int | float) or str(read) == value:  # so 1.10 stays text
+            return read
+    return str(value)
+
+
+def _numbers(items: list[Any]) -> bool:
+    return all(isinstance(x, Scalar) and x.isdecimal() and not x.quoted for x in items)
 
 
 def dump_yaml(values: Mapping[str, Any]) -> str:

@@ -31,7 +31,7 @@ class ServerSide(RemoteSide):
     def reached(self, reading: Reading) -> Self:
         client = self._client(str(self.own.url), tokenizer := reading.tokenizer)
 
-        from arcompare.oracles.servers.dialects import DIALECTS
+        from arcompare.oracles.servers.served import DIALECTS
 
         with blaming_url(self.role):
             server = DIALECTS[self.own.kind](client, self.own.model)

@@ -20,8 +20,8 @@ from arcompare.settings.checking import make_settings
 from arcompare.settings.schema import SideSettings
 from arcompare.system.memory import return_freed_memory
 from arcompare.system.randomness import keeping_random_state
-from arcompare.training import summary, trainers
-from arcompare.training.looks import Look, look_at, share_of_delta, to_log
+from arcompare.training import looks, trainers
+from arcompare.training.looks import Look
 from arcompare.training.monitor import Monitor
 from arcompare.training.reference import Known, find_reference
 
@@ -87,11 +87,11 @@ class DriftCallback(TrainerCallback):
 
     def table(self) -> str:
         """A row for each look."""
-        return summary.table(self._looks(), self._settings.delta)
+        return looks.table(self._looks(), self._settings.delta)
 
     def plot(self) -> "Figure":
         """The distance, the half-life and KL against the step."""
-        return summary.plot(self._looks(), self._settings.max_tv)
+        return looks.plot(self._looks(), self._settings.max_tv)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self.seconds, self.result, self._trainer = 0.0, None, None
@@ -127,9 +127,9 @@ class DriftCallback(TrainerCallback):
         if trainer and self.history and state.is_world_process_zero:
             with self._aside(trainer):
                 with _reporting(f"print the {self.name}"):
-                    summary.show(self.table())
+                    looks.show(self.table())
                 with _reporting(f"write to {args.output_dir}"):
-                    summary.save(self.history, self._settings.max_tv, _output(args), self.name)
+                    looks.save(self.history, self._settings.max_tv, _output(args), self.name)
 
     def _begin(self, trainer: Any, known: Known | None) -> tuple[Path, Known]:
         settings = self._settings
@@ -157,13 +157,13 @@ class DriftCallback(TrainerCallback):
         if step <= previous:  # several data sets may be evaluated at one step
             return
         self._saved["looked_at"] = step
-        delta = self._settings.delta * share_of_delta(step, previous, state.max_steps)
+        delta = self._settings.delta * looks.share_of_delta(step, previous, state.max_steps)
         with self._aside(trainer):
             look, stop = trainers.on_first_process(trainer, partial(self._measure, step, delta))
             if look:
                 self.history.append(look)
                 with _reporting(f"log the {self.name} at step {step}"):
-                    trainers.log_figures(trainer, to_log(look, self.name))
+                    trainers.log_figures(trainer, looks.to_log(look, self.name))
         control.should_training_stop |= stop
 
     def _measure(self, step: int, delta: float) -> tuple[Look | None, bool]:
@@ -182,7 +182,7 @@ class DriftCallback(TrainerCallback):
         self.result = result
         if stop := result.gate == "failed":
             log.warning(f"training stops at step {step}, where the {self.name} is past its gate")
-        return look_at(step, result, time.monotonic() - began), stop
+        return looks.look_at(step, result, time.monotonic() - began), stop
 
     @contextmanager
     def _aside(self, trainer: Any) -> Iterator[None]:

@@ -13,8 +13,8 @@ from arcompare.runs.measurement import Measurement
 from arcompare.runs.result import Result
 from arcompare.runs.run import Run, begin_run
 from arcompare.settings.schema import Settings, SideSettings
-from arcompare.training.borrowing import borrowed
 from arcompare.training.reference import pass_on_signal
+from arcompare.training.trainers import borrowed
 
 log = logging.getLogger("arcompare")
 

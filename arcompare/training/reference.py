@@ -22,7 +22,7 @@ from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
 from arcompare.sides.names import labels
 from arcompare.system.notices import collecting
-from arcompare.training.borrowing import borrowed
+from arcompare.training.trainers import borrowed
 
 THE_START = "the model as training began"
 AFRESH = "or start a new history with another `name`"

@@ -1,17 +1,22 @@
-"""What the callback needs of a Trainer: its log, its processes, and a whole model in each."""
+"""What the callback needs of a Trainer: its log, its processes, and its whole model on loan."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 from accelerate.utils import broadcast_object_list
+from torch import nn
 from transformers import Trainer
 from transformers.integrations.deepspeed import is_deepspeed_zero3_enabled
 
 from arcompare.checkpoints.inputs.processors import split_processor
 from arcompare.errors import InputError, RunError, first_line
+from arcompare.oracles.lm.network import REPACKS_IN_EVAL
 
 T = TypeVar("T")
+
+SMALL_BUFFER = 2**16  # elements; larger buffers are tables or quantised weights, and only read
 
 
 def calling_trainer(state: Any) -> Any:
@@ -75,3 +80,33 @@ def log_figures(trainer: Any, figures: Mapping[str, float]) -> None:
         Trainer.log(trainer, dict(figures))
     finally:
         trainer.control.should_log = due
+
+
+@contextmanager
+def borrowed(model: Any) -> Iterator[None]:
+    """Meanwhile the model is out of train mode; then all is as it was. Only a module is touched.
+
+    A forward pass can leave marks, as where dynamic RoPE rebuilds its frequencies for the longest
+    sequence that it has met. So each layer gets back all its attributes and buffers.
+    """
+    with ExitStack() as undo:
+        for module in model.modules() if isinstance(model, nn.Module) else ():
+            undo.callback(_refill, vars(module), {**vars(module)})
+            undo.callback(_refill, module._buffers, {**module._buffers})
+            _lend_copies_of_buffers(module)
+            module.training = False  # `eval()` may be overridden, to merge weights for instance
+            if hasattr(module, REPACKS_IN_EVAL):
+                vars(module)[REPACKS_IN_EVAL] = False
+        yield
+
+
+def _refill(attributes: dict[str, Any], before: dict[str, Any]) -> None:
+    attributes.clear()
+    attributes.update(before)
+
+
+def _lend_copies_of_buffers(module: nn.Module) -> None:
+    """Counters and the observers of quantisation write into theirs, even out of train mode."""
+    for name, buffer in module._buffers.items():
+        if buffer is not None and buffer.numel() <= SMALL_BUFFER:
+            module._buffers[name] = buffer.detach().clone()

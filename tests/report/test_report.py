@@ -136,7 +136,7 @@ def test_a_sweep_near_one_is_ranked_by_half_life(tmp_path):
     def row(stay):
         pair = ([1, 0], np.eye(2)), ([stay, 1 - stay], [[stay, 1 - stay], [0, 1]])
         result = compare(*tiny.chains(pair), length=30, estimator="exact")
-        return sweep.Row({"stay": str(stay)}, result, "")
+        return sweep.Finished({"stay": str(stay)}, result, "")
 
     rows = [row(stay) for stay in (0.5, 0.999, 0.8)]
     lines = sweep.table(rows).splitlines()

@@ -1,7 +1,7 @@
 import pytest
 from accelerate.state import AcceleratorState
 
-from arcompare.training import summary
+from arcompare.training import looks
 
 
 @pytest.fixture(autouse=True)
@@ -15,4 +15,4 @@ def fresh_accelerate(monkeypatch):
 @pytest.fixture
 def no_files(monkeypatch):
     """Drawing the plot would take most of a test's time."""
-    monkeypatch.setattr(summary, "save", lambda *_: None)
+    monkeypatch.setattr(looks, "save", lambda *_: None)

@@ -7,7 +7,7 @@ import sys
 import pytest
 from transformers import TrainerCallback
 
-from arcompare.training import monitor, summary
+from arcompare.training import looks, monitor
 from tests.training.common import STEPS, drift, train
 
 
@@ -33,8 +33,8 @@ def test_training_outlasts_every_part_of_the_report(tmp_path, monkeypatch, caplo
         fail()
 
     monkeypatch.setattr(monitor.Monitor, "compare", first_look_fails)
-    monkeypatch.setattr(summary, "table", fail)
-    monkeypatch.setattr(summary, "plot", fail)
+    monkeypatch.setattr(looks, "table", fail)
+    monkeypatch.setattr(looks, "plot", fail)
     trained = train(tmp_path, [drift(every=3), Board()])
     assert trained.state.global_step == STEPS
     for words in ("no drift at step 3", "cannot log", "cannot print", "cannot write"):

@@ -21,7 +21,7 @@ LEFT, LEFT_AT_REMOTE_END = 0.1, 0.01  # of the wealth, after the worst value
 FRACTIONS = np.array([0.1, 0.5, 0.95])  # of the wealth, staked by the bets that have no scale
 
 
-class Running(NamedTuple):
+class RunningMoments(NamedTuple):
     """Row i is the state before draw i of a batch, and the last row the state after all."""
 
     draws: Floats
@@ -29,9 +29,9 @@ class Running(NamedTuple):
     squares: Floats  # of the deviations from the mean, summed
 
     @property
-    def after(self) -> "Running":
+    def after(self) -> "RunningMoments":
         """Row i is the state after draw i."""
-        return Running(self.draws[1:], self.mean[1:], self.squares[1:])
+        return RunningMoments(self.draws[1:], self.mean[1:], self.squares[1:])
 
     @property
     def error(self) -> Floats:
@@ -45,13 +45,13 @@ class Moments:
         self.count = 0
         self.sums: Floats | None = None
 
-    def add(self, values: Floats) -> Running:
+    def add(self, values: Floats) -> RunningMoments:
         before = np.zeros((2, 1, values.shape[1])) if self.sums is None else self.sums
         total, squares = sums = np.concatenate([before, [values, values**2]], 1).cumsum(1)
         count = self.count + np.arange(len(values) + 1.0)[:, None]
         self.count, self.sums = self.count + len(values), sums[:, -1:]
         mean = total / np.maximum(count, 1)
-        return Running(count, mean, np.maximum(squares - total * mean, 0))
+        return RunningMoments(count, mean, np.maximum(squares - total * mean, 0))
 
 
 class ConfidenceSequence:
@@ -248,9 +248,8 @@ class _ScaleFree:
         if not len(m := self.points[live]):
             return
         returns = (value - m) / np.maximum(m - least, 1e-9)
-        own = self.log_wealth[:, None, live] + np.log1p(FRACTIONS[:, None, None] * returns).cumsum(
-            1
-        )
+        growth = np.log1p(FRACTIONS[:, None, None] * returns)  # [fractions, draws, points]
+        own = self.log_wealth[:, None, live] + growth.cumsum(1)
         self.log_wealth[:, live] = own[:, -1]
         mean = np.logaddexp.reduce(own) - math.log(len(FRACTIONS))
         log_wealth[:, : len(m)] = np.logaddexp(log_wealth[:, : len(m)], mean) - math.log(2)

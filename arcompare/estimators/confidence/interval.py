@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arcompare.estimators.confidence.betting import ConfidenceSequence, Moments, Running
-from arcompare.estimators.confidence.offsets import MOST_PROMPTS, Offsets
+from arcompare.estimators.confidence.betting import ConfidenceSequence, Moments, RunningMoments
 from arcompare.oracles.walk import Flags, Floats, Ints
 
 TIE = 1e-9
 WIDEST_GAP = 0.5  # in ε, on either side of the point: past it, closing would take too many draws
 LEAST_LEAD = 0.05  # in ε
 CLEAR_AFTER = 24  # draws
+
+MOST_PROMPTS = 1000  # with more, hardly any is drawn twice
+SHRINK = 0.25  # b counts in this many average draws
+REFRESHES = 16  # b is worked out again about this often in as many draws as there are prompts
 
 
 class Ranges(NamedTuple):
@@ -24,7 +27,7 @@ class Ranges(NamedTuple):
     remote_ends: bool = False  # as a `ConfidenceSequence` takes it
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """The state after each draw of a batch."""
 
     point: Floats
@@ -32,6 +35,37 @@ class Course(NamedTuple):
     high: Floats
     tight: Flags  # the point is within ε of both bounds
     gap: Floats  # the mean of upper − lower once that is clearly too wide to close, and else 0
+
+
+class Offsets:
+    """With several prompts, a control variate for which one was picked.
+
+    Let b(prompt) be what earlier draws say of a prompt's values. The prompt is uniform, so the
+    offset b(prompt) − mean b has mean 0, and a value less its offset keeps its mean. Each of one
+    side's columns learns its own b.
+    """
+
+    def __init__(self, prompts: int, columns: int):
+        self.sums, self.counts = np.zeros((prompts, columns)), np.zeros((prompts, 1))
+        self.offsets, self.largest = np.zeros((prompts, columns)), np.zeros(columns)
+        self.period, self.draws = max(prompts // REFRESHES, 1), 0
+
+    def extend(self, values: Floats, prompt: Ints) -> tuple[Floats, Floats]:
+        """The columns and their offset copies, with how far under its range each could be."""
+        offset, largest = np.zeros((2, *values.shape))
+        for draw, (value, picked) in enumerate(zip(values, prompt, strict=True)):
+            offset[draw], largest[draw] = self.offsets[picked], self.largest
+            self.sums[picked] += value
+            self.counts[picked] += 1
+            self.draws += 1
+            if self.draws % self.period == 0:
+                self._refresh()
+        return np.hstack([values, values - offset]), np.hstack([0 * largest, largest])
+
+    def _refresh(self) -> None:
+        b = (self.sums + SHRINK * self.sums.sum(0) / self.draws) / (self.counts + SHRINK)
+        self.offsets = b - b.mean(0)
+        self.largest = self.offsets.max(0)
 
 
 class Interval:
@@ -52,28 +86,25 @@ class Interval:
         self.gap_share, self.pinned = gap_share, pinned
         self.lowers, self.gaps, self.extra_gaps = Moments(), Moments(), Moments()
         self.unknowns = False  # where set, the bets allow for gaps, which may differ by column
-        self.offsets: tuple[Offsets, Offsets] | None = None
+        self.offsets: Sequence[Offsets] = ()  # of the lower values and of the upper, if any
         self.mean, self.error = 0.5, 0.0
 
     @classmethod
     def of_distance(
         cls, epsilon: float, delta: float, ranges: Ranges, prompts: int, resolution: int = 64
     ) -> "Interval":
-        """With the levers for small distances and for uneven prompts."""
-        twins = 2 if 1 < prompts <= MOST_PROMPTS else 1
-        least, most = ([*ends] * twins for ends in (ranges.least, ranges.most))
+        """With the extra bets for small distances and for uneven prompts."""
+        copies = 2 if 1 < prompts <= MOST_PROMPTS else 1
+        least, most = ([*ends] * copies for ends in (ranges.least, ranges.most))
         bounds = ConfidenceSequence(
             epsilon, delta, least, most, resolution, scale_free=True, remote_ends=ranges.remote_ends
         )
         interval = cls(bounds, epsilon, gap_share=ranges.gap_share)
-        if twins == 2:
-            interval.offsets = (
-                Offsets(prompts, len(ranges.least)),
-                Offsets(prompts, len(ranges.most)),
-            )
+        if copies == 2:
+            interval.offsets = [Offsets(prompts, len(x)) for x in (ranges.least, ranges.most)]
         return interval
 
-    def add(self, lower: Floats, upper: Floats, prompt: Ints | None = None) -> Course:
+    def add(self, lower: Floats, upper: Floats, prompt: Ints | None = None) -> Trajectory:
         gaps, extra = self.gaps.add(upper[:, :1] - lower[:, :1]), np.zeros((len(lower) + 1, 1))
         if self.unknowns:  # by how much more than the plainest each column is off on either side
             halves = (upper - lower) / 2
@@ -98,7 +129,7 @@ class Interval:
             low, high = np.sort([low, high], axis=0)
             point = centre(mean, low, high, self.epsilon)
         gap = np.where(self._too_wide(gaps.after), gaps.after.mean[:, 0], 0)
-        return Course(point, low, high, within(point, low, high, self.epsilon), gap)
+        return Trajectory(point, low, high, within(point, low, high, self.epsilon), gap)
 
     def forget_means(self) -> None:
         """For a change to draws with a narrower gap. The bounds keep what the old ones showed."""
@@ -109,10 +140,10 @@ class Interval:
         shifts = np.linspace(-1, 1, 5) * min(self.error, self.epsilon / 2)
         return min(self.bounds.remaining(self.epsilon - x, self.epsilon + x) for x in shifts)
 
-    def _too_wide(self, gaps: Running) -> Flags:
+    def _too_wide(self, gaps: RunningMoments) -> Flags:
         return clear_gap(gaps) * max(self.gap_share, 1 - self.gap_share) > WIDEST_GAP * self.epsilon
 
-    def _leads(self, gaps: Running, extra: Floats) -> list[Floats]:
+    def _leads(self, gaps: RunningMoments, extra: Floats) -> list[Floats]:
         """How near each column's mean the two bounds must come for the run to end."""
         to_close = np.where(self._too_wide(gaps), 0, clear_gap(gaps).clip(min=0))[:, None]
         return [
@@ -130,14 +161,14 @@ class Interval:
         return mean.round(12).clip(0, 1), lowers.error[steadiest]
 
 
-def clear_gap(gaps: Running) -> Floats:
+def clear_gap(gaps: RunningMoments) -> Floats:
     """What the mean of upper − lower is clearly over. It steers a run, and bounds nothing."""
     return np.where(gaps.draws >= CLEAR_AFTER, gaps.mean - 2 * gaps.error, 0)[:, 0]
 
 
-def gap_remains(course: Course, epsilon: float) -> Flags:
+def gap_remains(trajectory: Trajectory, epsilon: float) -> Flags:
     """Whether the interval is within ±ε of a gap that is too wide to close."""
-    return (course.gap > 0) & (course.high - course.low <= course.gap + 2 * epsilon)
+    return (trajectory.gap > 0) & (trajectory.high - trajectory.low <= trajectory.gap + 2 * epsilon)
 
 
 def centre(mean: Any, low: Any, high: Any, epsilon: float) -> Any:

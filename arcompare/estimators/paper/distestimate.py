@@ -59,7 +59,7 @@ class Constants:
 
 
 @dataclass(frozen=True)
-class Terms(Sequences):
+class CoreTerms(Sequences):
     value: Floats
     real: Ints  # queries
     simulated: Floats
@@ -72,10 +72,10 @@ class Terms(Sequences):
 def dist_estimate(pair: Pair, goal: Goal, session: Session) -> Estimate:
     """The median of the rounds, within ε of the distance with probability 1 − δ/2."""
     c = _plan(pair, goal, session)
-    batches: list[Terms] = []
+    batches: list[CoreTerms] = []
     done = real = 0
     literal = len(pair.scorers) < 2
-    task = Task("distestimate", Terms, partial(core_terms, c=c), singly=literal)
+    task = Task("distestimate", CoreTerms, partial(core_terms, c=c), singly=literal)
     for batch in session.draws(task, c.sequences):
         batches.append(batch)
         done, real = done + len(batch), real + int(batch.real.sum())
@@ -85,7 +85,7 @@ def dist_estimate(pair: Pair, goal: Goal, session: Session) -> Estimate:
     if not done:
         return Estimate(constants=asdict(c))
 
-    draws = Terms.join(batches)
+    draws = CoreTerms.join(batches)
     if done == c.sequences:
         tv = float(np.median(draws.value.reshape(c.rounds, c.m_out).mean(1)))
         low, high = max(0, tv - goal.epsilon), min(1, tv + goal.epsilon)
@@ -109,7 +109,7 @@ def dist_estimate(pair: Pair, goal: Goal, session: Session) -> Estimate:
     )
 
 
-def core_terms(pair: Pair, numbers: range, rngs: Sequence[Generator], c: Constants) -> Terms:
+def core_terms(pair: Pair, numbers: range, rngs: Sequence[Generator], c: Constants) -> CoreTerms:
     """DistEstimateCore's loop body: σ ← SAMP(Q′), estimate p̂ and q̂, give max(0, 1 − p̂/q̂)."""
     tamed = pair.map(partial(tame, theta=c.theta))
     paths = tamed.trace(np.full(len(rngs), CANDIDATE), rngs)
@@ -128,7 +128,7 @@ def core_terms(pair: Pair, numbers: range, rngs: Sequence[Generator], c: Constan
         log_p, log_q = log_medians
         if log_q > log_p:
             value[i] = -math.expm1(log_p - log_q)
-    return Terms.of(paths, value=value, real=real, simulated=simulated)
+    return CoreTerms.of(paths, value=value, real=real, simulated=simulated)
 
 
 def sub_to_eval(x: Floats, c: Constants) -> Floats:

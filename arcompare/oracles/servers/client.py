@@ -1,5 +1,9 @@
-"""HTTP with bounded concurrency. A request succeeds in the end or ends the run; none is skipped."""
+"""HTTP with bounded concurrency, through the proxy that the environment sets for the server.
 
+A request succeeds in the end or ends the run; none is skipped.
+"""
+
+import ipaddress
 import logging
 import re
 import threading
@@ -8,12 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
+from urllib.request import getproxies
 
 import httpx
 import tenacity
 
-from arcompare.errors import RunError, first_line
-from arcompare.oracles.servers.address import server_root, transport_to
+from arcompare.errors import InputError, RunError, first_line
 
 log = logging.getLogger("arcompare")
 
@@ -25,26 +29,28 @@ TOLD_AT = 2  # the failed attempt that the user hears of; a single one is nothin
 LONGEST_WAIT = 600  # seconds; a server that asks for more ends the run, which can be resumed
 UNPARSED = re.compile("Failed to parse input at pos|output that does not match the expected")
 
+PASTED_ROUTE = re.compile(r"(/v1(/models|/completions|/chat/completions)?|/completion)$")
+
 
 class Malformed(ValueError):
     """A reply is not what was asked for."""
 
 
-class Final(RunError):
+class RequestFailed(RunError):
     def __init__(self, message: str, complaint: str = ""):
         super().__init__(message)
         self.complaint = complaint  # without the address, whose words must not be taken for its
 
 
-class Refused(Final):
+class Refused(RequestFailed):
     """The server read the request, and will not do what it asks."""
 
 
-class Unavailable(Final):
+class Unavailable(RequestFailed):
     """The server has no such route or model for this key, or not any more."""
 
 
-class Unparsed(Final):
+class Unparsed(RequestFailed):
     """llama.cpp could not read what its model wrote. Asking until it can would select draws."""
 
 
@@ -86,7 +92,7 @@ class Client:
         try:
             return retrying(self._attempt, route, body, parse)
         except _Transient as fault:
-            raise self._final(route, f"{fault}, after {self.retries} retries") from None
+            raise self._failed(route, f"{fault}, after {self.retries} retries") from None
 
     def map(self, function: Callable[[T], U], items: Iterable[T]) -> list[U]:
         """Results in order. One failure, or Ctrl-C, calls off the rest."""
@@ -115,7 +121,7 @@ class Client:
 
     def _attempt(self, route: str, body: dict[str, Any] | None, parse: Callable[[Any], T]) -> T:
         if self.cancelled.is_set():
-            raise self._final(route, "called off")
+            raise self._failed(route, "called off")
         try:
             reply = self.http.request("GET" if body is None else "POST", route, json=body)
         except httpx.RequestError as error:
@@ -125,14 +131,14 @@ class Client:
             if reply.status_code == 401 and not self.key:
                 fault += "; no key was sent, so set api_key_env to the variable that holds it"
             if reply.status_code in (400, 422):
-                raise self._final(route, fault, Refused)
+                raise self._failed(route, fault, Refused)
             if reply.status_code == 500 and UNPARSED.search(fault):
                 fault += "; older builds of llama.cpp fail so on a broken character, so upgrade it"
-                raise self._final(route, fault, Unparsed)
+                raise self._failed(route, fault, Unparsed)
             no_quota = reply.status_code == 429 and "insufficient_quota" in reply.text
             passing = reply.status_code in (408, 429) or reply.is_server_error
             if not passing or no_quota or (wait := _retry_after(reply)) > LONGEST_WAIT:
-                raise self._final(route, fault, Unavailable)
+                raise self._failed(route, fault, Unavailable)
             raise _Transient(fault, wait)
         try:
             return parse(reply.json())
@@ -147,7 +153,9 @@ class Client:
         text = text.replace(self.key, "[key]") if self.key else text
         return first_line(Exception(" ".join(text.split()) or "no detail"))
 
-    def _final(self, route: str, fault: str, kind: type[Final] = Final) -> RunError:
+    def _failed(
+        self, route: str, fault: str, kind: type[RequestFailed] = RequestFailed
+    ) -> RunError:
         way = f", through the proxy in {self.proxy_variable}," if self.proxy_variable else ""
         return kind(f"{self.url}{route}{way} failed with {fault}", fault)
 
@@ -168,3 +176,79 @@ def _retry_after(reply: httpx.Response) -> float:
         return (parsedate_to_datetime(value) - datetime.now(UTC)).total_seconds()
     except (ValueError, TypeError):
         return 0
+
+
+def server_root(url: str) -> str:
+    """The URL without the route that may have been pasted with it."""
+    root = PASTED_ROUTE.sub("", url.rstrip("/"))
+    if fault := _fault_of_url(root):
+        raise InputError(f"{fault}; it must look like http://host:port")
+    return root
+
+
+def transport_to(url: str, connections: int) -> tuple[httpx.HTTPTransport, str | None]:
+    """A pool of connections, and the name of the variable whose proxy it goes through.
+
+    A proxy's URL is never quoted, since it may hold a password.
+    """
+    variable, proxy = proxy_for(url) or (None, None)
+    way_out = f"change {variable}, or add {httpx.URL(url).host} to NO_PROXY"
+    if proxy and _fault_of_url(proxy):
+        raise InputError(f"{variable} is not a URL; {way_out}")
+    try:
+        limits = httpx.Limits(max_connections=connections)
+        return httpx.HTTPTransport(proxy=proxy, limits=limits), variable
+    except ImportError:
+        raise InputError(
+            f"{variable} is a SOCKS proxy; run pip install 'httpx[socks]', {way_out}"
+        ) from None
+    except ValueError:
+        raise InputError(f"{variable} is not an http, https or socks5 proxy; {way_out}") from None
+    except OSError as error:
+        raise InputError(
+            f"the certificates cannot be read ({first_line(error)}); check SSL_CERT_FILE"
+        ) from None
+
+
+def proxy_for(url: str) -> tuple[str, str] | None:
+    """The variable that applies, and its proxy. No proxy could reach this machine's loopback."""
+    address, proxies = httpx.URL(url), getproxies()
+    exceptions = proxies.get("no", "").lower().split(",")
+    if _is_this_machine(address.host) or any(_covers(entry, address) for entry in exceptions):
+        return None
+    for scheme in (address.scheme, "all"):
+        if proxy := proxies.get(scheme):
+            return f"{scheme.upper()}_PROXY", proxy if "://" in proxy else f"http://{proxy}"
+    return None
+
+
+def _fault_of_url(url: str) -> str | None:
+    try:
+        address = httpx.URL(url)
+        address.raw_host.decode().encode("idna")  # as the resolver will
+    except (httpx.InvalidURL, UnicodeError) as error:
+        return first_line(error)
+    if not address.host:
+        return "it has no host"
+    if address.port is not None and not 0 < address.port < 2**16:
+        return f"there is no port {address.port}"
+    return None
+
+
+def _is_this_machine(host: str) -> bool:
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return f".{host}".endswith(".localhost")
+    return address.is_loopback or address.is_unspecified  # servers print 0.0.0.0 as their own
+
+
+def _covers(entry: str, address: httpx.URL) -> bool:
+    """Whether an entry of NO_PROXY is `*`, a range that holds the host, the host or its domain."""
+    name = entry.strip().removeprefix(f"{address.scheme}://")
+    try:
+        return ipaddress.ip_address(address.host) in ipaddress.ip_network(name, strict=False)
+    except ValueError:
+        domain = "." + name.lstrip("*.")
+        spellings = f".{address.host}", f".{address.netloc.decode()}"
+        return name == "*" or (domain != "." and any(x.endswith(domain) for x in spellings))

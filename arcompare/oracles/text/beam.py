@@ -74,9 +74,9 @@ def run_beams(model: Decoder, spelling: Spelling, beams: Sequence[Beam], tau: fl
 
 
 def _search(model: Decoder, spelling: Spelling, nodes: list[_Node], tau: float) -> None:
-    rows = _Rows(model, len(nodes), max(len(node.beam.text) - node.end for node in nodes))
+    prefixes = _Prefixes(model, len(nodes), max(len(node.beam.text) - node.end for node in nodes))
     while nodes:
-        log_probs, row = rows.after([node.prefix for node in nodes])
+        log_probs, row = prefixes.after([node.prefix for node in nodes])
         children, size = [], max(1, FLOATS_AT_ONCE // log_probs.shape[1])
         for table, group in _by_table(nodes, spelling):
             for first in range(0, len(group), size):
@@ -155,7 +155,7 @@ def _log_masses(log_probs: Tensor, table: Table, ranges: list[tuple[int, int, in
     return logs
 
 
-class _Rows:
+class _Prefixes:
     """The beams' prefixes in one cursor, each distinct one once."""
 
     def __init__(self, model: Decoder, texts: int, longest: int):

@@ -14,11 +14,11 @@ SHARES = [0.005, 0.015, 0.02, 0.025, 0.03, 0.05, 0.3, 1]
 def ending(interval, lower, upper):
     interval.unknowns = True
     for rows in np.split(np.arange(len(lower)), len(lower) // 1000):
-        course = interval.add(lower[rows], upper[rows])
-        if (ended := course.tight | gap_remains(course, EPSILON)).any():
+        trajectory = interval.add(lower[rows], upper[rows])
+        if (ended := trajectory.tight | gap_remains(trajectory, EPSILON)).any():
             last = rows[ended][0]
             seen = (upper - lower)[: last + 1, 0].mean()
-            return course.low[ended][0], course.high[ended][0], seen
+            return trajectory.low[ended][0], trajectory.high[ended][0], seen
     pytest.fail("it is still drawing")
 
 

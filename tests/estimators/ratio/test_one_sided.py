@@ -81,9 +81,9 @@ def test_the_lumped_kl_is_a_lower_bound_and_exact_with_a_whole_list():
 def test_a_first_draw_that_is_unknown_does_not_end_the_run():
     lower, upper = np.full((2, 200, 1), 0.3)
     lower[0], upper[0] = 0, 1
-    course = Interval.of_distance(0.05, 0.05, Ranges(), 1).add(lower, upper)
-    assert not gap_remains(course, 0.05).any()
-    assert course.tight[-1]
+    trajectory = Interval.of_distance(0.05, 0.05, Ranges(), 1).add(lower, upper)
+    assert not gap_remains(trajectory, 0.05).any()
+    assert trajectory.tight[-1]
 
 
 def test_rounding_in_a_whole_list_does_not_decide_the_range_of_the_luck():

@@ -7,8 +7,7 @@ import torch
 
 from arcompare import InputError, Markov, compare
 from arcompare.estimators.confidence.betting import ConfidenceSequence
-from arcompare.estimators.confidence.interval import Interval
-from arcompare.estimators.confidence.offsets import Offsets
+from arcompare.estimators.confidence.interval import Interval, Offsets
 from arcompare.estimators.ratio import control, two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
@@ -201,10 +200,10 @@ def test_the_interval_holds_the_controlled_mean_after_a_run_of_plain_zeros():
     """P = (½, ½, 0) and Q = (½, 0, ½): Z is 0 or 1, and every controlled value is ½."""
     z = np.array([0.0] * 40 + [0, 1] * 200)
     values = np.column_stack([z, np.full(len(z), 0.5)])
-    course = Interval(ConfidenceSequence(0.05, 0.05, [0, 0], [1, 2]), 0.05).add(values, values)
-    assert (course.point == 0.5).all()
-    assert ((course.low <= 0.5) & (course.high >= 0.5)).all()
-    assert course.tight.any()
+    trajectory = Interval(ConfidenceSequence(0.05, 0.05, [0, 0], [1, 2]), 0.05).add(values, values)
+    assert (trajectory.point == 0.5).all()
+    assert ((trajectory.low <= 0.5) & (trajectory.high >= 0.5)).all()
+    assert trajectory.tight.any()
 
 
 def test_no_figure_claims_an_error_of_zero_where_a_rare_prefix_went_unseen():

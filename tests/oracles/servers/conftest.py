@@ -1,7 +1,7 @@
 import pytest
 
 from arcompare.oracles.servers.client import Client
-from arcompare.oracles.servers.dialects import DIALECTS
+from arcompare.oracles.servers.served import DIALECTS
 from tests.fake_server import FakeServer
 from tests.oracles.servers.common import SERVED
 

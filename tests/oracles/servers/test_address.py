@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from arcompare import InputError
-from arcompare.oracles.servers.address import proxy_for, server_root, transport_to
+from arcompare.oracles.servers.client import proxy_for, server_root, transport_to
 from tests.fake_server import FakeServer
 from tests.oracles.servers.common import SERVED, run
 

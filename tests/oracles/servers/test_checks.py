@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from arcompare.oracles.servers.checks import plausible, watermarked
+from arcompare.oracles.servers.served import plausible, watermarked
 
 
 def test_the_check_of_scores_passes_honest_draws_and_catches_a_cut_tail():

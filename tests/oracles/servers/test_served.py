@@ -7,8 +7,7 @@ from arcompare import InputError, Result, check_oracle, compare
 from arcompare.errors import RunError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.client import Client
-from arcompare.oracles.servers.dialects import DIALECTS
-from arcompare.oracles.servers.served import ServedScorer
+from arcompare.oracles.servers.served import DIALECTS, ServedScorer
 from tests import tiny, truth
 from tests.oracles.servers.common import LOCAL, SERVED, SURE, run
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from arcompare import InputError, Markov, compare, from_sampler
-from arcompare.estimators.sandwich import counting, estimator
+from arcompare.estimators import sandwich
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.pair import Pair
 from tests import tiny, truth
@@ -19,7 +19,7 @@ from tests.support.sandwich_cost import GAPS, PAPER, sandwich_draws
 
 def draws_of(chains, n, r, count):
     pair = Pair(*tiny.samplers(chains), n)
-    return LocalRunner(pair, 1000, None).run(Stage(estimator._task(pair, r), 0), range(count))
+    return LocalRunner(pair, 1000, None).run(Stage(sandwich._task(pair, r), 0), range(count))
 
 
 def one_set(p, size):
@@ -34,13 +34,13 @@ def one_set(p, size):
 @cache
 def one_position(p, r, own):
     """Every outcome of the scouts and both sets: the estimates [outcomes, 5], and the chances."""
-    scouts, merged = estimator.count_scouts(r), Counter()
+    scouts, merged = sandwich.count_scouts(r), Counter()
     for hits in range(scouts + 1):
         found = from_sampler(lambda prefix, count, rng, hits=hits: np.arange(count) < hits, 2)
-        allotment = estimator.allot(found, [((), 1)], None, r)
+        allotment = sandwich.send_scouts(found, [((), 1)], None, r)
         for both in itertools.product(one_set(p, allotment.sizes[0]), repeat=2):
             counts, last, chances = np.transpose(both)[:, :, None, None]
-            estimates = counting.log_estimates(counting.Sets(counts, last), allotment, own)
+            estimates = sandwich.log_estimates(sandwich.Sets(counts, last), allotment, own)
             merged[tuple(estimates[:, 0])] += chances.prod() * stats.binom.pmf(hits, scouts, p)
     possible = +merged
     return np.array(list(possible)), np.array(list(possible.values()))
@@ -66,7 +66,7 @@ def expectations(pair, n, r, reference_scores):
             if reference_scores:
                 with np.errstate(divide="ignore"):
                     log_p, a = np.full((5, 1), np.log(probs[0]).sum()), np.ones(1)
-            total += mass / 2 * a @ np.array(counting.bracket(log_p[..., None], log_q[:, None])) @ b
+            total += mass / 2 * a @ np.array(sandwich.bracket(log_p[..., None], log_q[:, None])) @ b
     return total
 
 
@@ -87,15 +87,15 @@ def test_sizes_that_depend_on_the_token_leave_no_bias(r):
         log_q, chances = outcomes([pair[1][0][token]], r, own=side == 1)
         log_p = np.full((5, 1), -np.inf if token else 0.0)
         log_q[:2] = -1  # the signs are given
-        total += mass / 2 * counting.bracket(log_p, log_q)[0] @ chances
+        total += mass / 2 * sandwich.bracket(log_p, log_q)[0] @ chances
     assert total == pytest.approx(0.3, abs=1e-12)
 
 
 def test_a_new_deal_has_the_law_of_fresh_sets():
     rng, count, size, p = np.random.default_rng(0), 200_000, 3, 0.3
     hits = rng.random((2, 1, count, size)) < p
-    drawn = counting.Sets(hits.sum(-1), hits[..., -1])
-    counts, last = (x[:, 1] for x in counting.redeal(drawn, np.full(count, size), 1, rng))
+    drawn = sandwich.Sets(hits.sum(-1), hits[..., -1])
+    counts, last = (x[:, 1] for x in sandwich.redeal(drawn, np.full(count, size), 1, rng))
     assert (counts.sum(0) == drawn.counts.sum((0, 1))).all()
     assert (counts != drawn.counts[:, 0]).any()
     for (a, last_a, chance_a), (b, last_b, chance_b) in itertools.product(*[one_set(p, size)] * 2):
@@ -168,7 +168,7 @@ def test_certain_positions_get_fewer_draws_and_rare_tokens_still_count():
 def test_r_grows_while_the_gap_is_too_wide():
     result = compare(*tiny.samplers(truth.CHAINS["close"]), length=10, delta=truth.FALSE_ALARM)
     assert result.converged
-    assert result.constants["r"] > estimator.FIRST_R
+    assert result.constants["r"] > sandwich.FIRST_R
     assert truth.covers(result, truth.chain_distance(*truth.CHAINS["close"], 10))
 
 
@@ -176,7 +176,7 @@ def test_a_limit_on_sequences_does_not_hold_r_back():
     pair = tiny.samplers(truth.CHAINS["close"])
     whole = compare(*pair, length=35)
     begun = compare(*pair, length=35, max_sequences=30)
-    assert begun.constants["r"] > estimator.FIRST_R
+    assert begun.constants["r"] > sandwich.FIRST_R
     assert begun.history == whole.history[: len(begun.history)]
 
 

@@ -11,29 +11,24 @@ from arcompare.results.endpoints import Judgement
 NEAR_TIE = 0.1  # nats, within which half-precision rounding can swap two tokens
 
 
-class Words(NamedTuple):
+class Nouns(NamedTuple):
     source: str
     outputs: str
     local: str  # the other side's role
 
 
-def words(result: Answer) -> Words:
+def _nouns(result: Answer) -> Nouns:
     if result.from_file:
-        return Words("file", "rows", SIDES[1 - SIDES.index(result.from_file)])
-    return Words("endpoint", "replies", SIDES[bool(result.settings.get(SIDES[0], {}).get("url"))])
-
-
-def trusted_high(result: Answer) -> float:
-    """The upper bound that a gate may go by."""
-    return 1.0 if result.scores_tested and not result.scores_tested["enough"] else result.high
+        return Nouns("file", "rows", SIDES[1 - SIDES.index(result.from_file)])
+    return Nouns("endpoint", "replies", SIDES[bool(result.settings.get(SIDES[0], {}).get("url"))])
 
 
 def lower_bound_meaning(result: Answer) -> str:
     if not result.sequences:
-        return f"No {words(result).outputs} were judged."
+        return f"No {_nouns(result).outputs} were judged."
     if not result.low:
         return (
-            f"Nothing was found in {result.sequences:,} {words(result).outputs}. That does not "
+            f"Nothing was found in {result.sequences:,} {_nouns(result).outputs}. That does not "
             "show that the two are the same: text alone gives no upper bound."
         )
     return (
@@ -47,10 +42,10 @@ def remarks(result: Answer) -> Iterator[str]:
     if result.curve and _is_greedy(result):
         yield from _agreement(result)
     if judgement := result.judgement:
-        yield from _findings(judgement, words(result), result.lower_only)
+        yield from _findings(judgement, _nouns(result), result.lower_only)
     if tested := result.scores_tested:
         verdict = "They stood a test on" if tested["enough"] else "No gate passes on a test of only"
-        source, outputs, _ = words(result)
+        source, outputs, _ = _nouns(result)
         yield (
             f"The upper bound rests on the {source}'s scores. {verdict} {tested['replies']:,} "
             f"{outputs}. A hidden truncation, temperature, penalty or bias on a few tokens could "
@@ -69,8 +64,9 @@ def _agreement(result: Answer) -> Iterator[str]:
     """As those who quantise models quote it."""
     unit, life = result.unit.removesuffix("s"), result.half_life
     least, most = math.floor(1000 * (1 - result.high)), math.ceil(1000 * (1 - result.low))
+    span = f"{result.length:,} {unit if result.length == 1 else result.unit}"
     line = (
-        f"Greedy outputs agree over {result.length:,} {unit}{'s' * (result.length != 1)} for "
+        f"Greedy outputs agree over {span} for "
         f"{1 - result.tv:.1%} of prompts ({least / 10:.1f} to {most / 10:.1f})."
     )
     if life and life["value"] is not None:
@@ -83,7 +79,7 @@ def _agreement(result: Answer) -> Iterator[str]:
     yield line
 
 
-def _findings(judgement: Judgement, names: Words, sampled: bool) -> Iterator[str]:
+def _findings(judgement: Judgement, names: Nouns, sampled: bool) -> Iterator[str]:
     if judgement["guess"] and not judgement["best_suspect"]:
         yield f"Best guess: the {names.source} {_guess(judgement, names)}."
     if judgement["suspects"]:
@@ -96,7 +92,7 @@ def _findings(judgement: Judgement, names: Words, sampled: bool) -> Iterator[str
         )
 
 
-def _suspects(judgement: Judgement, names: Words, sampled: bool) -> str:
+def _suspects(judgement: Judgement, names: Nouns, sampled: bool) -> str:
     _, outputs, local = names
     if best := judgement["best_suspect"]:
         verdict = f"The suspect {best} explains the {outputs} best."
@@ -111,7 +107,7 @@ def _suspects(judgement: Judgement, names: Words, sampled: bool) -> str:
     return f"{verdict} {figure}: {fits}."
 
 
-def _guess(judgement: Judgement, names: Words) -> str:
+def _guess(judgement: Judgement, names: Nouns) -> str:
     kind, value = judgement["guess"], judgement["value"] or 0
     rank = int(float(f"{value:.2g}"))
     tokens = ", ".join(f"{x['token']!r} ×{x['factor']:.2g}" for x in judgement["tokens"])
@@ -128,7 +124,7 @@ def _guess(judgement: Judgement, names: Words) -> str:
         "repetition penalty",
         "shorter": f"has shorter {names.outputs}",
         "longer": f"has longer {names.outputs}",
-        "bias": f"draws some tokens more or less often{': ' * bool(tokens)}{tokens}",
+        "bias": f"draws some tokens more or less often{': ' if tokens else ''}{tokens}",
     }.get(kind or "", "draws otherwise")
 
 

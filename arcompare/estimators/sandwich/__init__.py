@@ -1,1 +1,0 @@
-"""The distance from samples alone."""
