@@ -72,7 +72,7 @@ class FileSide(Side):
         if reading.settings.unit != "bytes":
             self._require_same_prompts(reading)
         elif not hasattr(self, "file"):  # for bytes, the side is made anew without its tokenizer
-            self.file = self._read(reading.settings, [])
+            self.file = self._read(reading.settings)
         return self._with(reading=reading)
 
     def width(self, models: Models) -> None:
