@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,20 +11,21 @@ from typing import Any
 from transformers import AutoConfig, GenerationConfig
 
 from arcompare.checkpoints import gguf
-from arcompare.checkpoints.adapters.in_objects import innermost
+from arcompare.checkpoints.adapters.peft_models import innermost
 from arcompare.checkpoints.finding.bases import base_and_adapters, given_adapters, holds_both
 from arcompare.checkpoints.finding.sources import Source, blaming, find_source
-from arcompare.checkpoints.finding.unread import unread_notice
+from arcompare.checkpoints.finding.unread import listing, other_weights
 from arcompare.checkpoints.finding.weight_files import adapter_files, model_files
 from arcompare.checkpoints.gguf.files import shard_names
 from arcompare.checkpoints.inputs import kinds
 from arcompare.checkpoints.inputs.processors import load_processor, split_processor
-from arcompare.checkpoints.library_warnings import noting_changes
+from arcompare.checkpoints.library_warnings import noting_changes, silently
 from arcompare.checkpoints.pretrained import skeleton
 from arcompare.checkpoints.tokenizers.loading import has_tokenizer, load_tokenizer
-from arcompare.checkpoints.weights.heads import scoring_head
+from arcompare.checkpoints.weights.accounting import scoring_head
 from arcompare.errors import InputError
 from arcompare.settings.schema import SideSettings
+from arcompare.system.notices import collecting, notify
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Checkpoint:
             getattr(x, key, None) for x in configs for key in ("quantization_config", "auto_map")
         ):
             return None
-        with suppress(Exception), noting_changes("", []):  # loading will say what is wrong
+        with suppress(Exception), silently():  # loading will say what is wrong
             return skeleton(self.config, pictures=self.gets_pictures)
         return None
 
@@ -111,22 +112,21 @@ def inspect_checkpoint(
     side: SideSettings, name: str, tokenizers: dict[Hashable, Any]
 ) -> Checkpoint:
     """`tokenizers` holds those that have been loaded, which can take seconds each."""
-    notices: list[str] = []
     given, processor = split_processor(side.tokenizer)
     side = replace(side, tokenizer=given)
     weights, adapters = side.path, given_adapters(side, name)
-    with blaming(f"{name}.path"), noting_changes(f"the {name}", notices):
+    with collecting() as of_model, blaming(f"{name}.path"), noting_changes(f"the {name}"):
         if isinstance(weights, str):
             where = side.revision, side.gguf_file, side.subfolder
             source = find_source(weights, f"{name}.path", *where)
-            weights, adapters = base_and_adapters(source, adapters, name, notices)
-        config, generation = _configs(weights, side, name, notices)
+            weights, adapters = base_and_adapters(source, adapters, name)
+        config, generation = _configs(weights, side, name)
         derived = None if generation else _derived_generation(weights, config)
-        notices += _unread(weights, adapters, config, name)
-    with blaming(f"{name}.tokenizer"), noting_changes(f"the {name}", notices):
+        _notify_of_unread(weights, adapters, config, name)
+    with collecting() as of_tokenizer, blaming(f"{name}.tokenizer"), noting_changes(f"the {name}"):
         homes = _homes(weights)
         places = [*reversed(adapters), *homes]
-        tokenizer = load_tokenizer(side, name, places, config, notices, tokenizers)
+        tokenizer = load_tokenizer(side, name, places, config, tokenizers)
         grown_to = _grown_to(tokenizer, side, name, homes, config) if adapters else 0
         if isinstance(given, str):
             places = [find_source(given, f"{name}.tokenizer"), *places]
@@ -141,7 +141,7 @@ def inspect_checkpoint(
         tokenizer,
         stop=frozenset(stop),
         start=next(iter(starts), None),
-        notices=(*notices,),
+        notices=(*of_model, *of_tokenizer),
         grown_to=grown_to,
         generation=generation or derived,
         takes=kinds.kinds_taken(config, _loaded(weights)) if config else kinds.TEXT,
@@ -155,18 +155,21 @@ def _loaded(weights: Any) -> Any:
     return None if isinstance(weights, Source) else innermost(weights)
 
 
-def _unread(weights: Any, adapters: Sequence[Source], config: Any, name: str) -> Iterator[str]:
+def _notify_of_unread(weights: Any, adapters: Sequence[Source], config: Any, name: str) -> None:
     read = {adapter: adapter_files(adapter) for adapter in adapters}
     if isinstance(weights, Source) and not weights.gguf_file:
         read[weights] = [*model_files(weights, config), *read.get(weights, ())]
     for source, files in read.items():
         # A folder with both a model and an adapter has a notice of its own, or was given as one.
         both = [*model_files(source, None), *adapter_files(source)] if holds_both(source) else []
-        if notice := unread_notice(source, files, both):
-            yield f"the {name}'s folder {notice}"
+        if files and (unread := other_weights(source, files, both)):
+            notify(
+                f"the {name}'s folder {source} is read from {listing(files)}; it also holds other "
+                f"weights, which are not read: {listing(unread)}"
+            )
 
 
-def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) -> tuple[Any, Any]:
+def _configs(weights: Any, side: SideSettings, name: str) -> tuple[Any, Any]:
     """The model's config and its generation config, either of which may be None."""
     if weights is None:
         return None, None
@@ -180,7 +183,7 @@ def _configs(weights: Any, side: SideSettings, name: str, notices: list[str]) ->
             )
         return weights.config, getattr(weights, "generation_config", None)
     if weights.gguf_file:
-        return gguf.read_configs(weights, name, notices)
+        return gguf.read_configs(weights, name)
     config = _config(weights, side, name)
     if not weights.file("generation_config.json"):
         return config, None
@@ -235,7 +238,8 @@ def _grown_to(
     rows = config and getattr(config.get_text_config(), "vocab_size", None)
     if side.tokenizer or not tokenizer or not rows or len(tokenizer) <= rows:
         return 0
-    original = load_tokenizer(side, name, homes, config, [], {})
+    with collecting():  # this one is not used
+        original = load_tokenizer(side, name, homes, config, {})
     return len(tokenizer) if original and len(tokenizer) > len(original) else 0
 
 

@@ -9,6 +9,7 @@ from logging.handlers import BufferingHandler
 
 from transformers.utils import logging as transformers_logging
 
+from arcompare.system.notices import collecting, notify
 from arcompare.system.progress import visible
 
 _CHANGED = re.compile(
@@ -46,7 +47,7 @@ def quietly() -> Iterator[None]:
 
 
 @contextmanager
-def noting_changes(key: str, notices: list[str]) -> Iterator[None]:
+def noting_changes(key: str) -> Iterator[None]:
     """Add a notice for each warning, raised or logged, that `key` did not load as it was saved."""
     with warnings.catch_warnings(record=True) as raised, _log_of_transformers() as logged:
         warnings.simplefilter("always")
@@ -54,7 +55,14 @@ def noting_changes(key: str, notices: list[str]) -> Iterator[None]:
     messages = [record.getMessage() for record in logged] + [str(w.message) for w in raised]
     for message in dict.fromkeys(messages):
         if _CHANGED.search(message) and not _HARMLESS.search(message):
-            notices.append(_notice(key, " ".join(message.split())))
+            notify(_notice(key, " ".join(message.split())))
+
+
+@contextmanager
+def silently() -> Iterator[None]:
+    """For work ahead of loading: whatever the libraries say here, they say again then."""
+    with collecting(), noting_changes(""):
+        yield
 
 
 def _notice(key: str, message: str) -> str:

@@ -1,31 +1,36 @@
 """The models in memory: each distinct checkpoint is loaded once, and only if all will fit."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from torch import nn
 
-from arcompare.checkpoints.adapters.in_objects import (
+from arcompare.checkpoints.adapters.loading import with_adapters
+from arcompare.checkpoints.adapters.peft_models import (
     base_under,
     innermost,
     is_wrapper,
     leftover_notices,
 )
-from arcompare.checkpoints.adapters.loading import with_adapters
 from arcompare.checkpoints.description import Checkpoint
 from arcompare.checkpoints.finding.sources import Source, blaming
 from arcompare.checkpoints.library_warnings import noting_changes
-from arcompare.checkpoints.memory.fitting import Model, Workers, compacted, shortage
-from arcompare.checkpoints.memory.footprints import Adapter, Weights, weigh, weigh_adapter
-from arcompare.checkpoints.memory.plans import placement_for
-from arcompare.checkpoints.memory.remedies import refusal
-from arcompare.checkpoints.pretrained import load_pretrained
-from arcompare.checkpoints.repeatable import built_by_other_code, repeatably
+from arcompare.checkpoints.memory.fitting import (
+    PlannedModel,
+    Wanted,
+    Workers,
+    base_key,
+    compacted,
+    plan_models,
+    refusal,
+    shortage,
+)
+from arcompare.checkpoints.pretrained import built_by_other_code, load_pretrained, repeatably
 from arcompare.checkpoints.weights.placement import Placement
-from arcompare.checkpoints.weights.spread import Spread, SpreadLM
 from arcompare.errors import InputError
 from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.model import LanguageModel
@@ -33,13 +38,11 @@ from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.traits import drops_soft_cap
 from arcompare.settings.schema import Settings, SideSettings
 from arcompare.system.memory import return_freed_memory
+from arcompare.system.notices import collecting
 from arcompare.system.progress import step
 
-Wanted = Mapping[str, tuple[Checkpoint, SideSettings]]
-"""By the side's name."""
 
-
-class Base(NamedTuple):
+class LoadedBase(NamedTuple):
     model: Any
     placement: Placement
     notices: list[str]  # from its loading, for every comparison that it takes part in
@@ -51,7 +54,7 @@ class ModelCache:
     def __init__(self, pack: bool = True):
         """`pack` allows a second, faster copy of the weights on a CPU."""
         self.pack = pack
-        self.bases: dict[Hashable, Base] = {}
+        self.bases: dict[Hashable, LoadedBase] = {}
         self.oracles: dict[tuple[Hashable, tuple[Source, ...]], LanguageModel] = {}
         self.packed: PackedWeights = WeakValueDictionary()
 
@@ -64,24 +67,19 @@ class ModelCache:
         return [self._oracle(*wanted[model.name], model) for model in models]
 
     def _keep_only(self, wanted: Wanted) -> None:
-        bases = {_base_key(*one) for one in wanted.values()}
-        oracles = {(_base_key(*one), one[0].adapters) for one in wanted.values()}
+        bases = {base_key(*one) for one in wanted.values()}
+        oracles = {(base_key(*one), one[0].adapters) for one in wanted.values()}
         dropped = self.oracles.keys() - oracles
         self.bases = {key: base for key, base in self.bases.items() if key in bases}
         self.oracles = {key: oracle for key, oracle in self.oracles.items() if key in oracles}
         if dropped:
             return_freed_memory()
 
-    def _fitted(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[Model]:
-        with noting_changes("", []):  # whatever the libraries say here, they say again on loading
-            distinct = {_base_key(*one): one for one in wanted.values()}
-            weights = {key: weigh(*one) for key, one in distinct.items()}
-            sizes = {
-                x: (weights[_base_key(*one)], weigh_adapter(one[0])) for x, one in wanted.items()
-            }
+    def _fitted(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[PlannedModel]:
+        from_scratch = plan_models(wanted)
 
-        def planned() -> list[Model]:
-            return compacted([self._model(x, *wanted[x], *sizes[x]) for x in wanted], workers)
+        def planned() -> list[PlannedModel]:
+            return compacted([*map(self._as_held, from_scratch)], workers)
 
         workers = Workers.of(settings)
         models = planned()
@@ -95,42 +93,41 @@ class ModelCache:
             raise refusal(models, workers, short, recordable)
         return models
 
-    def _model(
-        self,
-        name: str,
-        checkpoint: Checkpoint,
-        side: SideSettings,
-        weights: Weights,
-        adapter: Adapter,
-    ) -> Model:
-        key, from_files = _base_key(checkpoint, side), isinstance(checkpoint.weights, Source)
-        held = self.bases.get(key)
-        placement = held.placement if held else placement_for(checkpoint, side, name)
-        return Model(
-            name,
-            key,
-            weights,
-            placement,
-            checkpoint.adapters,
-            adapter,
-            from_files,
-            base_held=key in self.bases or not from_files,
-            adapter_held=(key, checkpoint.adapters) in self.oracles,
-        )
+    def _as_held(self, model: PlannedModel) -> PlannedModel:
+        if not (base := self.bases.get(model.base)):
+            return model
+        adapter_held = (model.base, model.adapters) in self.oracles
+        return replace(model, placement=base.placement, base_held=True, adapter_held=adapter_held)
 
-    def _oracle(self, checkpoint: Checkpoint, side: SideSettings, model: Model) -> LanguageModel:
-        if (key := (model.base, checkpoint.adapters)) in self.oracles:
+    def _oracle(
+        self, checkpoint: Checkpoint, side: SideSettings, model: PlannedModel
+    ) -> LanguageModel:
+        if (key := (model.base, model.adapters)) in self.oracles:
             return self.oracles[key]
         if model.base not in self.bases:
             with step(f"loading the {model.name}"):
                 self.bases[model.base] = _load_base(checkpoint, side, model.name, model.placement)
-        with step(f"checking the {model.name}"):
-            earlier = [x for (base, _), x in self.oracles.items() if base == model.base]
-            with ExitStack() as checks:
-                for other in earlier:
-                    checks.enter_context(other.staying_unchanged())
-                oracle = _adapted_oracle(self.bases[model.base], checkpoint, model.name, self)
+        with step(f"checking the {model.name}"), ExitStack() as checks:
+            for (base, _), earlier in self.oracles.items():
+                if base == model.base:
+                    checks.enter_context(earlier.staying_unchanged())
+            oracle = self._on_base(self.bases[model.base], checkpoint, model.name)
         self.oracles[key] = oracle
+        return oracle
+
+    def _on_base(self, base: LoadedBase, checkpoint: Checkpoint, name: str) -> LanguageModel:
+        model, notices = base.model, list[str]()
+        if checkpoint.adapters:
+            key = f"{name}.adapter"
+            with collecting() as notices, blaming(key), noting_changes(key):
+                model = with_adapters(model, checkpoint.adapters, name, checkpoint.grown_to)
+        with blaming(f"{name}.path"):  # a causal LM's first passes run here
+            if checkpoint.has_encoder:
+                oracle = LanguageModel(model, f"the {name}")
+            else:
+                oracle = CausalLM(model, f"the {name}", self.packed, self.pack)
+        oracle.spread_here = bool(base.placement.strategy)
+        oracle.notices += [*base.notices, *notices]
         return oracle
 
 
@@ -153,46 +150,17 @@ def _unadapted(name: str, wanted: Wanted) -> Checkpoint:
     return own
 
 
-def _base_key(checkpoint: Checkpoint, side: SideSettings) -> Hashable:
-    weights = checkpoint.weights
-    which = weights if isinstance(weights, Source) else id(weights)
-    return which, side.dtype, side.device, side.device_map, checkpoint.gets_pictures
-
-
-def _load_base(checkpoint: Checkpoint, side: SideSettings, name: str, placement: Placement) -> Base:
-    model = checkpoint.weights
-    notices: list[str] = []
-
-    def load(notices: list[str]) -> Any:
-        source, config, pictures = checkpoint.weights, checkpoint.config, checkpoint.gets_pictures
-        return load_pretrained(source, config, side, name, notices, placement, pictures)
-
-    if isinstance(model, Source):
-        with blaming(f"{name}.path"), noting_changes(f"the {name}", notices):
-            model = repeatably(load, f"{name}.path", notices, built_by_other_code)
-        if "t5" in checkpoint.config.model_type:  # its config says tied, whatever the file said
-            notices[:] = [notice for notice in notices if "NOT tie" not in notice]
-        if drops_soft_cap(model):
-            model.set_attn_implementation("eager")
-    else:
-        notices += leftover_notices(model, name)
-    return Base(model, placement, notices)
-
-
-def _adapted_oracle(
-    base: Base, checkpoint: Checkpoint, name: str, cache: ModelCache
-) -> LanguageModel:
-    model, notices = base.model, [*base.notices]
-    if checkpoint.adapters:
-        with blaming(f"{name}.adapter"), noting_changes(f"{name}.adapter", notices):
-            model = with_adapters(model, checkpoint.adapters, name, notices, checkpoint.grown_to)
-    spread = base.placement.strategy
-    with blaming(f"{name}.path"):  # a causal LM's first passes run here
-        if checkpoint.has_encoder:
-            oracle = (Spread if spread else LanguageModel)(model, f"the {name}")
-        else:
-            oracle = (SpreadLM if spread else CausalLM)(
-                model, f"the {name}", cache.packed, cache.pack
-            )
-    oracle.notices += notices
-    return oracle
+def _load_base(
+    checkpoint: Checkpoint, side: SideSettings, name: str, placement: Placement
+) -> LoadedBase:
+    source, config, key = checkpoint.weights, checkpoint.config, f"{name}.path"
+    if not isinstance(source, Source):
+        return LoadedBase(source, placement, leftover_notices(source, name))
+    load = partial(load_pretrained, source, config, side, name, placement, checkpoint.gets_pictures)
+    with collecting() as notices, blaming(key), noting_changes(f"the {name}"):
+        model = repeatably(load, key, built_by_other_code)
+    if "t5" in config.model_type:  # its config says tied, whatever the file said
+        notices = [notice for notice in notices if "NOT tie" not in notice]
+    if drops_soft_cap(model):
+        model.set_attn_implementation("eager")
+    return LoadedBase(model, placement, notices)

@@ -22,12 +22,10 @@ from arcompare.prompts.media import KEPT
 from arcompare.prompts.windows import Window, padded
 from arcompare.system.files import FORMAT, check_format, replace_file
 
-MANIFEST, PROMPTS, TEXTS, TOKENIZER = (
-    "recording.json",
-    "prompts.json",
-    "texts.safetensors",
-    "tokenizer",
-)
+MANIFEST = "recording.json"
+PROMPTS = "prompts.json"
+TEXTS = "texts.safetensors"
+TOKENIZER = "tokenizer"
 TARGETS = "targets.json"
 
 
@@ -156,8 +154,9 @@ def write_texts(path: Path, windows: Sequence[Window], samples: Samples) -> None
 def seal(path: Path, with_texts: bool, **described: Any) -> None:
     """Write the manifest, for the files and the whole batches that the folder now holds."""
     stages, end = read_records((path / JOURNAL).read_bytes())
-    names = [JOURNAL, PROMPTS, *[TEXTS] * with_texts, *_tokenizer_files(path)]
-    names += [TARGETS] * (with_texts and (path / TARGETS).exists())
+    names = [JOURNAL, PROMPTS, *([TEXTS] if with_texts else []), *_tokenizer_files(path)]
+    if with_texts and (path / TARGETS).exists():
+        names.append(TARGETS)
     manifest = Manifest(
         sequences=sum(len(batch["prompt"]) for batch in stages["samples"]),
         journal_bytes=end,

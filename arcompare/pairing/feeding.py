@@ -24,6 +24,7 @@ from arcompare.prompts.rendering import with_template
 from arcompare.prompts.templates import Encoder
 from arcompare.sides.inputs import can_meet_inputs
 from arcompare.sides.protocol import Models, Side
+from arcompare.system.notices import collecting
 from arcompare.system.progress import step
 
 Encode = Callable[[Prompt], tuple[Ids, Ids]]
@@ -188,7 +189,10 @@ class Feeding:
         own = checkpoint.config, checkpoint.generation, self.tokenizers[side.index]
         drawn = settings.as_used and self.in_tokens
         first = self._forced_first(side)
-        return StartMaker(side.role, *own, language, task, first, drawn, self.notices).start()
+        with collecting() as notices:
+            start = StartMaker(side.role, *own, language, task, first, drawn).start()
+        self.notices += notices
+        return start
 
     def _forced_first(self, side: Side) -> int | None:
         """Unless each side is measured as used, both take the reference's or a recording's."""

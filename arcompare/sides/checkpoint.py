@@ -77,7 +77,7 @@ class CheckpointSide(Side):
             return self.checkpoint.files
 
     def held(self, model: Oracle | None) -> Held:
-        from arcompare.checkpoints.memory.plans import plan
+        from arcompare.checkpoints.memory.fitting import plan
 
         if not (network := getattr(model, "network", None)):
             return plan(self.checkpoint, self.own, self.role)

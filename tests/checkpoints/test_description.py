@@ -7,7 +7,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
 from arcompare import InputError
 from arcompare.checkpoints.description import inspect_checkpoint
-from arcompare.checkpoints.memory.plans import plan
+from arcompare.checkpoints.memory.fitting import plan
 from arcompare.settings.schema import SideSettings
 from tests import tiny
 from tests.checkpoints.common import lora, rewrite_json, train

@@ -75,8 +75,8 @@ def test_a_worker_with_a_gpu_takes_the_dtype_of_a_driver_without(half, gpu, gpus
 
 @pytest.mark.parametrize(("error", "code"), [(0, 0), (0.2, 3)])
 def test_the_documented_check_fails_only_a_gpu_that_miscomputes(cli, gpu, monkeypatch, error, code):
-    def load_there(source, config, side, name, notices, placement, *more):
-        model = load(source, config, side, name, notices, placement._replace(device="cpu"), *more)
+    def load_there(source, config, side, name, placement, *more):
+        model = load(source, config, side, name, placement._replace(device="cpu"), *more)
         if placement.device == "cuda":
             on("cuda", model).lm_head.register_forward_hook(lambda _, __, x: x * (1 + error))
         return model

@@ -90,7 +90,7 @@ def test_smollm2_in_shards_is_its_source(tree, tmp_path):
 @pytest.mark.parametrize("name", VOCABULARIES)
 def test_the_ids_are_those_that_llama_cpp_is_tested_for(tree, name):
     path = tree / f"models/ggml-vocab-{name}.gguf"
-    tokenizer = read_tokenizer(find_source(str(path), "reference.path"), "reference", [])
+    tokenizer = read_tokenizer(find_source(str(path), "reference.path"), "reference")
     texts = Path(f"{path}.inp").read_bytes().decode().removesuffix(SEPARATOR).split(SEPARATOR)
     for text, line in zip(texts, Path(f"{path}.out").read_text().splitlines(), strict=True):
         ids = [int(i) for i in line.split()]
@@ -100,14 +100,14 @@ def test_the_ids_are_those_that_llama_cpp_is_tested_for(tree, name):
 
 def require_same_tokens(path, log):
     file = find_source(str(path), "reference.path")
-    tokenizer = read_tokenizer(file, "reference", [])
+    tokenizer = read_tokenizer(file, "reference")
     with llama_server(path, log, "--verbosity", "4") as url:  # it then logs its stops
         for text in TEXTS:
             reply = httpx.post(f"{url}/tokenize", json={"content": text, "add_special": True})
             assert tokenizer.encode(text) == reply.json()["tokens"], text
             assert tokenizer.decode(tokenizer.encode(text, add_special_tokens=False)) == text
     stops = {int(i) for i in re.findall(r"EOG token += (\d+)", log.read_text())}
-    assert set(read_configs(file, "reference", [])[1].eos_token_id) == stops
+    assert set(read_configs(file, "reference")[1].eos_token_id) == stops
 
 
 @pytest.mark.parametrize("model", [smollm, gemma])
@@ -155,7 +155,7 @@ def test_held_out_figures_are_those_of_llama_perplexity(tree, llama_perplexity, 
     names = (r"Mean PPL\(base\)", r"Mean PPL\(Q\)", "Mean +KLD", "Same top p")
     theirs = [float(re.search(rf"{name} *: *([\d.]+)", report)[1]) for name in names]
 
-    ids = read_tokenizer(find_source(str(files[0]), "path"), "path", []).encode(text.read_text())
+    ids = read_tokenizer(find_source(str(files[0]), "path"), "path").encode(text.read_text())
     chunks = [[ids[0], *ids[i + 1 : i + size]] for i in range(0, len(ids) - size + 1, size)]
 
     def totals(tokens):

@@ -56,11 +56,11 @@ def lora() -> Path:
 def unpack(file: Path, folder: Path) -> None:
     """A GGUF file as a folder that plain transformers loads."""
     source = find_source(str(file), "model.path")
-    config, generation = read_configs(source, "model", [])
+    config, generation = read_configs(source, "model")
     model, _ = load_weights(source, config, "model", Placement("float32", "cpu"))
     model.generation_config = generation
     model.save_pretrained(folder)
-    read_tokenizer(source, "model", []).save_pretrained(folder)
+    read_tokenizer(source, "model").save_pretrained(folder)
 
 
 def cached(name: str, make: Callable[[Path], None]) -> Path:

@@ -19,7 +19,7 @@ CONTAINERS = frozenset({"model", "language_model", "text_model"})
 _NOT_TEXT = re.compile(r"(model\.)?\w*(vision|visual|audio|image|multi_modal|mm_projector)")
 
 
-class Layout:
+class LayerNames:
     """The paths of a model's layers, to be found from their paths in any other layout."""
 
     def __init__(self, model: nn.Module):
@@ -59,7 +59,7 @@ class Layout:
 
 def fitted(saved: dict[str, Tensor], config: Any, base: nn.Module) -> dict[str, Tensor]:
     """An adapter's weights under the base's names. Where those differ, `config` is aimed anew."""
-    layout = Layout(base)
+    layout = LayerNames(base)
     weights, moves = {}, {}
     prefix = _prefix(saved, layout)
     for key, weight in saved.items():
@@ -77,7 +77,7 @@ def fitted(saved: dict[str, Tensor], config: Any, base: nn.Module) -> dict[str, 
     return weights
 
 
-def _prefix(saved: Iterable[str], layout: Layout) -> str:
+def _prefix(saved: Iterable[str], layout: LayerNames) -> str:
     """What comes before the layers' paths: PEFT's own, unless another fits where that does not."""
     keys = [without(layout.wrappers, key) for key in saved]
     usual = [key.removeprefix(PEFT_PREFIX) for key in keys if key.startswith(PEFT_PREFIX)]
@@ -92,7 +92,7 @@ def _prefix(saved: Iterable[str], layout: Layout) -> str:
     return PEFT_PREFIX
 
 
-def _aim_at_tuned_layers(config: Any, moves: dict[str, str], layout: Layout) -> None:
+def _aim_at_tuned_layers(config: Any, moves: dict[str, str], layout: LayerNames) -> None:
     """Patterns may spell out the old layout, so name each layer that has weights in full."""
     from peft.mapping import PEFT_TYPE_TO_PREFIX_MAPPING
     from peft.utils.other import get_pattern_key
@@ -118,7 +118,7 @@ def _aim_at_tuned_layers(config: Any, moves: dict[str, str], layout: Layout) -> 
     config.layers_to_transform = config.layers_pattern = config.exclude_modules = None
 
 
-def _aim_at_whole_layers(config: Any, layout: Layout) -> None:
+def _aim_at_whole_layers(config: Any, layout: LayerNames) -> None:
     if whole := getattr(config, "modules_to_save", None):
         config.modules_to_save = layout.places(whole)
     if isinstance(tokens := getattr(config, "trainable_token_indices", None), dict):

@@ -2,11 +2,11 @@
 
 import json
 
-from arcompare.checkpoints.finding import mlx
 from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source, blaming, find_source
-from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES
+from arcompare.checkpoints.finding.weight_files import WEIGHT_FILES, refuse_mlx_adapter
 from arcompare.errors import InputError
 from arcompare.settings.schema import SideSettings
+from arcompare.system.notices import notify
 
 Adapters = tuple[Source, ...]
 
@@ -16,21 +16,19 @@ def given_adapters(side: SideSettings, name: str) -> Adapters:
     adapters = tuple(find_source(path, key) for path in side.adapters)
     for path, adapter in zip(side.adapters, adapters, strict=True):
         with blaming(key):
-            mlx.refuse_adapter(adapter, key)
+            refuse_mlx_adapter(adapter, key)
             if not adapter.file(ADAPTER_CONFIG):
                 raise InputError(f"{key}: {path} has no {ADAPTER_CONFIG}")
     return adapters
 
 
-def base_and_adapters(
-    source: Source, given: Adapters, name: str, notices: list[str]
-) -> tuple[Source, Adapters]:
+def base_and_adapters(source: Source, given: Adapters, name: str) -> tuple[Source, Adapters]:
     """A path may hold a model, an adapter that names its base, or both a model and an adapter."""
     if source.gguf_file:
         return source, given
     marker = source.file(ADAPTER_CONFIG)
     if marker or not source.file("config.json"):
-        mlx.refuse_adapter(source, f"{name}.path")
+        refuse_mlx_adapter(source, f"{name}.path")
     if not marker:
         return source, given
     if not holds_both(source):
@@ -38,19 +36,19 @@ def base_and_adapters(
             raise InputError(f"{name}.path is an adapter already; give its base instead")
         base, earlier = _down_to_weights(source, name)
         if base.file(ADAPTER_CONFIG):
-            notices.append(f"{name}.path's base holds another adapter, which is not applied")
+            notify(f"{name}.path's base holds another adapter, which is not applied")
         return base, (*earlier, *given)
 
     both = f"{name}.path holds both full weights and an adapter"
     if given:
-        notices.append(f"{both}; {name}.adapter alone is applied to those weights")
+        notify(f"{both}; {name}.adapter alone is applied to those weights")
         return source, given
     try:
         base, adapters = _down_to_weights(source, name)
     except InputError:
         base, adapters = source, (source,)
     reading = "those weights" if base == source else f"the base that it names, {base.place}"
-    notices.append(
+    notify(
         f"{both}; the adapter is applied to {reading}. To choose, set {name}.path and "
         f"{name}.adapter, or for the full weights alone move {ADAPTER_CONFIG} away"
     )

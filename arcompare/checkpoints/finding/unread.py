@@ -27,17 +27,8 @@ EXPORTS = (".gguf", ".onnx", ".npz")  # whose values cannot be set beside a chec
 _SHARD = re.compile(r"-\d+-of-\d+")
 
 
-def unread_notice(source: Source, read: Sequence[str], named: Collection[str]) -> str | None:
+def other_weights(source: Source, read: Sequence[str], named: Collection[str]) -> list[str]:
     """`read` are the files that will be. The user has been told of those in `named`."""
-    if not read or not (unread := other_weights(source, read, named)):
-        return None
-    return (
-        f"{source} is read from {listing(read)}; it also holds other weights, which are not "
-        f"read: {listing(unread)}"
-    )
-
-
-def other_weights(source: Source, read: Sequence[str], named: Collection[str] = ()) -> list[str]:
     sizes = source.sizes or {}
     others = [name for name in sizes if name not in read and name not in named]
     if not source.is_local:

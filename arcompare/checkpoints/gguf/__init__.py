@@ -15,6 +15,7 @@ from arcompare.checkpoints.gguf.tokenizer import build_tokenizer
 from arcompare.checkpoints.gguf.weights import load_model
 from arcompare.checkpoints.weights.placement import Placement
 from arcompare.errors import InputError
+from arcompare.system.notices import notify
 
 # The keys under general.sampling, and transformers' names for them.
 SAMPLING = {
@@ -26,7 +27,7 @@ SAMPLING = {
 }
 
 
-def read_configs(source: Source, name: str, notices: list[str]) -> tuple[Any, Any]:
+def read_configs(source: Source, name: str) -> tuple[Any, Any]:
     """The model's config, and a generation config with its start and stop ids and defaults."""
     with _refusing(f"{name}.path"):
         contents = read_contents(source)
@@ -35,18 +36,18 @@ def read_configs(source: Source, name: str, notices: list[str]) -> tuple[Any, An
         ids = {"bos_token_id": special.start, "eos_token_id": special.stated("eos")}
         config = build_config(Keys(contents), ids | {"pad_token_id": None})
     if unread := list(unread_keys(contents)):
-        notices.append(f"the {name}'s GGUF file has keys that are not used: {', '.join(unread)}")
+        notify(f"the {name}'s GGUF file has keys that are not used: {', '.join(unread)}")
     ends = {"bos_token_id": special.start, "eos_token_id": special.stops or None}
     return config, GenerationConfig(**ends, **_sampling(contents.metadata))
 
 
-def read_tokenizer(source: Source, name: str, notices: list[str]) -> Any:
+def read_tokenizer(source: Source, name: str) -> Any:
     """One that gives llama.cpp's ids, or None if the file has no vocabulary."""
     with _refusing(f"the {name}'s GGUF file", f"; set {name}.tokenizer to its source's folder"):
         metadata = read_metadata(source)
         tokenizer = build_tokenizer(metadata)
     if metadata.get("tokenizer.ggml.model") == "gpt2" and not metadata.get("tokenizer.ggml.pre"):
-        notices.append(
+        notify(
             f"the {name}'s GGUF file lacks tokenizer.ggml.pre, so text is split by llama.cpp's "
             f"default rule; set {name}.tokenizer to split it as the model was trained"
         )

@@ -30,7 +30,7 @@ class Unreadable(Exception):
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredTensor:
     """Where one tensor lies, and how it is packed."""
 
     path: Path
@@ -57,7 +57,7 @@ class Stored:
 @dataclass(frozen=True)
 class Contents:
     metadata: dict[str, Any]
-    tensors: dict[str, Stored]
+    tensors: dict[str, StoredTensor]
 
 
 def read_metadata(source: Source) -> dict[str, Any]:
@@ -68,7 +68,7 @@ def read_metadata(source: Source) -> dict[str, Any]:
 def read_contents(source: Source) -> Contents:
     """The model's keys and the tensors of every shard, whichever shard `source` names."""
     shards = [_read(source, name) for name in shard_names(source)]
-    metadata, tensors = shards[0].metadata, dict[str, Stored]()
+    metadata, tensors = shards[0].metadata, dict[str, StoredTensor]()
     for number, shard in enumerate(shards):
         if shard.metadata.get("split.no", 0) != number or tensors.keys() & shard.tensors.keys():
             raise Unreadable(f"has a shard {number + 1} that does not belong with the others")
@@ -101,7 +101,7 @@ def _parse(path: Path, size: int, changed_at: int) -> Contents:
     damaged = Unreadable(f"is cut short or damaged; fetch {path.name} again")
     try:
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            contents = _header(_Cursor(data), path)
+            contents = _header(_Reader(data), path)
     except (struct.error, KeyError, OverflowError, ValueError):
         raise damaged from None
     if any(tensor.start + tensor.size > size for tensor in contents.tensors.values()):
@@ -109,7 +109,7 @@ def _parse(path: Path, size: int, changed_at: int) -> Contents:
     return contents
 
 
-class _Cursor:
+class _Reader:
     def __init__(self, data: mmap.mmap):
         self.data, self.at = data, 0
 
@@ -134,7 +134,7 @@ class _Cursor:
         return [self.value(kind) for _ in range(count)]
 
 
-def _header(cursor: _Cursor, path: Path) -> Contents:
+def _header(cursor: _Reader, path: Path) -> Contents:
     magic, version, tensor_count, key_count = cursor.take("4sIQQ")
     if magic != b"GGUF" or version not in (2, 3):
         raise Unreadable("is not a little-endian GGUF file of version 2 or 3; convert it again")
@@ -150,7 +150,7 @@ def _header(cursor: _Cursor, path: Path) -> Contents:
         *lengths, kind, offset = cursor.take(f"{rank}QIQ")
         if kind not in gguf.GGML_QUANT_SIZES:
             raise Unreadable(f"packs {name} as the unknown type {kind}; try pip install -U gguf")
-        table[name] = Stored(
+        table[name] = StoredTensor(
             path, offset, tuple(reversed(lengths)), gguf.GGMLQuantizationType(kind)
         )
     if len(metadata) < key_count or len(table) < tensor_count:

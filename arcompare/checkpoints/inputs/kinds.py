@@ -25,7 +25,8 @@ def has_encoder(config: Any) -> bool:
 
 def auto_class(config: Any, pictures: bool = False) -> Any:
     """Of some vision-language models, the causal LM is only the half that reads text."""
-    names = WITH_ENCODER if has_encoder(config) else (*CAUSAL[1:] * pictures, *CAUSAL)
+    causal = (*CAUSAL[1:], *CAUSAL) if pictures else CAUSAL
+    names = WITH_ENCODER if has_encoder(config) else causal
     own_code = getattr(config, "auto_map", None) or {}
     for name in names:
         auto = getattr(transformers, name, None)
@@ -46,13 +47,18 @@ def kinds_taken(config: Any, loaded: Any) -> frozenset[str]:
     if has_encoder(config):
         kind = class_of(config, loaded)
         main = getattr(kind, "main_input_name", "input_ids")
+        if main in SOUNDS:
+            return frozenset({"audio"})
         reads = main not in PICTURES or "input_ids" in _arguments(kind)
-        sees = bool(PICTURES & _arguments(kind))
-        return frozenset(["audio"] if main in SOUNDS else ["text"] * reads + ["image"] * sees)
+        return _those_true(text=reads, image=PICTURES & _arguments(kind))
     may_see = type(config) in transformers.AutoModelForImageTextToText._model_mapping
     accepts = _arguments(class_of(config, loaded)) if may_see or loaded is not None else set()
     hears = getattr(config, "audio_config", None) or accepts & SOUNDS - {"inputs"}
-    return TEXT.union(["image"] * bool(PICTURES & accepts), ["audio"] * bool(hears))
+    return _those_true(text=True, image=PICTURES & accepts, audio=hears)
+
+
+def _those_true(**kinds: object) -> frozenset[str]:
+    return frozenset(kind for kind, taken in kinds.items() if taken)
 
 
 def require_usual_decoding(config: Any, loaded: Any, role: str, given: Collection[str]) -> None:

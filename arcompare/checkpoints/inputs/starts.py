@@ -1,11 +1,12 @@
 """The tokens that a decoder is given before its output, by `language` and `task`."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError
 from arcompare.oracles.walk import Ids
+from arcompare.system.notices import notify
 
 MULTILINGUAL_WHISPER = 51865  # tokens, at least
 STARTS_WITH_LANGUAGE = ("MBartTokenizer", "PLBartTokenizer")  # in place of a start token
@@ -33,7 +34,6 @@ class StartMaker:
     task: str | None
     first: int | None  # the token that generation defaults force after the start
     first_is_drawn: bool  # so it is left to the logits processors, unless it names a language
-    notices: list[str] = field(default_factory=list)
 
     def start(self) -> Start:
         tokenizer = self.tokenizer
@@ -74,10 +74,8 @@ class StartMaker:
         languages = getattr(own, "lang_to_id", None)
         speaks_many = bool(languages) or self.config.vocab_size >= MULTILINGUAL_WHISPER
         if not getattr(own, "is_multilingual", speaks_many):
-            if _whisper_token(self.language or "en") != "<|en|>" or self.task not in (
-                None,
-                TASKS[0],
-            ):
+            in_english = _whisper_token(self.language or "en") == "<|en|>"
+            if not in_english or self.task not in (None, "transcribe"):
                 raise InputError(f"the {self.role} only transcribes English")
             return Start((self._opener(), *ending), self.tokenizer, ("language", "task"))
 
@@ -114,7 +112,7 @@ class StartMaker:
             tokenizer = copy.deepcopy(tokenizer)
             tokenizer.src_lang = source
         elif assumed := getattr(tokenizer, "src_lang", None):
-            self.notices.append(
+            notify(
                 f"the {self.role}'s tokenizer marks the prompts as {assumed}; to say what they "
                 f"are in, set language={assumed}:{target or 'OUTPUT'}"
             )

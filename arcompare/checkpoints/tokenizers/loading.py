@@ -15,6 +15,7 @@ from arcompare.checkpoints.finding.weight_files import WEIGHT_SUFFIXES
 from arcompare.errors import InputError
 from arcompare.prompts.rendering import beside_template
 from arcompare.settings.schema import SideSettings
+from arcompare.system.notices import notify
 
 TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "tokenizer.model", "vocab.json")
 _VOCABULARY = re.compile(r"tekken.*\.json|vocab\.txt|.*\.(model(\.v\w+)?|spm|tiktoken)")
@@ -35,7 +36,6 @@ def load_tokenizer(
     name: str,
     places: list[Source],
     config: Any,
-    notices: list[str],
     loaded: dict[Hashable, Any],
 ) -> Any:
     """The one that was given, or else the first in `places`."""
@@ -45,13 +45,13 @@ def load_tokenizer(
         places = [find_source(side.tokenizer, f"{name}.tokenizer")]
     for source in places:
         if source.gguf_file:
-            return gguf.read_tokenizer(source, name, notices)
+            return gguf.read_tokenizer(source, name)
         if has_tokenizer(source):
             # A bare tokenizer.model does not say which class reads it. The model's config does.
             bare = not any(map(source.file, SELF_DESCRIBING))
             key = name if bare or side.trust_remote_code else _cache_key(source)
             if key not in loaded:
-                loaded[key] = _read(source, config if bare else None, side, notices)
+                loaded[key] = _read(source, config if bare else None, side)
             return loaded[key]
     if side.tokenizer:
         raise InputError(f"{name}.tokenizer: {side.tokenizer} holds no tokenizer")
@@ -64,7 +64,7 @@ def has_tokenizer(source: Source) -> bool:
     return usual or any(map(_VOCABULARY.fullmatch, source.sizes or ()))
 
 
-def _read(source: Source, config: Any, side: SideSettings, notices: list[str]) -> Any:
+def _read(source: Source, config: Any, side: SideSettings) -> Any:
     for name in OPTIONAL_FILES:  # transformers would take a failure of the hub for their absence
         if source.sizes and not source.on_disk(name):
             source.listed(name)
@@ -73,10 +73,10 @@ def _read(source: Source, config: Any, side: SideSettings, notices: list[str]) -
     if source.is_local:  # transformers looks for some files only at the top
         place, _ = str(source), options.pop("subfolder", None)
     tokenizer = AutoTokenizer.from_pretrained(place, **options)
-    return beside_template(tokenizer, _template_of_processor(source, notices))
+    return beside_template(tokenizer, _template_of_processor(source))
 
 
-def _template_of_processor(source: Source, notices: list[str]) -> Any:
+def _template_of_processor(source: Source) -> Any:
     """Where a processor would find one, and a tokenizer does not look."""
     for name in PROCESSOR_FILES:
         file = source.listed(name) if source.sizes else source.on_disk(name)
@@ -84,7 +84,7 @@ def _template_of_processor(source: Source, notices: list[str]) -> Any:
             if file and (template := json.loads(file.read_bytes()).get("chat_template")):
                 return template
         except (ValueError, AttributeError):  # only a chat would need it
-            notices.append(f"{source}/{name} is no JSON object, so no template is read from it")
+            notify(f"{source}/{name} is no JSON object, so no template is read from it")
     return None
 
 

@@ -5,14 +5,18 @@ The reports are those of transformers' `from_pretrained`.
 
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from torch import nn
 
 from arcompare.errors import InputError
+from arcompare.system.notices import notify
 
 Report = dict[str, Any]
+
+_CLASSES = re.compile(r"Classification|QuestionAnswering|MultipleChoice|Reward|ForScore")
+_WEIGHTS = re.compile(r"(^|\.)(score|classifier|qa_outputs|(v|value|reward|score)_head)\.")
 
 
 def unknown_prefix(model: Any, report: Report, key: str) -> str | None:
@@ -54,17 +58,16 @@ def require_all_placed(model: Any, report: Report, key: str) -> None:
             raise InputError(f"{key} holds weights that would be ignored, such as {weight}")
 
 
-def idle_weights(model: Any, report: Report, key: str) -> list[str]:
-    """A notice of stray weights that lie inside a block, or that repeat the model's own names."""
+def notify_of_idle_weights(model: Any, report: Report, key: str) -> None:
+    """Stray weights that lie inside a block, or that repeat the model's own names."""
     stacks, own = _stacks(model), {name for name, _ in model.named_parameters()}
     idle = sorted(
         weight
         for weight in report["unexpected_keys"]
         if (_in_stack(weight, stacks) and not is_computed_buffer(weight)) or _prefix_of(weight, own)
     )
-    if not idle:
-        return []
-    return [f"{key} holds {len(idle)} weights that its model does not use, such as {idle[0]}"]
+    if idle:
+        notify(f"{key} holds {len(idle)} weights that its model does not use, such as {idle[0]}")
 
 
 def _spellings(model: Any, names: Collection[str]) -> set[str]:
@@ -91,3 +94,9 @@ def _in_stack(weight: str, stacks: dict[str, int]) -> bool | None:
 def is_computed_buffer(weight: str) -> bool:
     """Masks and frequencies, which a model works out itself. Earlier releases saved them."""
     return bool(re.search(r"(attn|attention)\.(masked_)?bias$|mask$|inv_freq|_cached$", weight))
+
+
+def scoring_head(classes: Iterable[str], stray_weights: Iterable[str] = ()) -> str | None:
+    """What shows that a model is a language model's body under another head, if anything does."""
+    signs = [*filter(_CLASSES.search, classes), *filter(_WEIGHTS.search, sorted(stray_weights))]
+    return f"a reward model or classifier ({', '.join(signs[:2])})" if signs else None

@@ -29,6 +29,7 @@ class LanguageModel(Decoder):
     """
 
     raw = False  # whether it gives logits in place of log-probabilities
+    spread_here = False  # by a `device_map`, so that what is offloaded depends on what was free
 
     def __init__(self, model: Any, name: str):
         self.network, self.name = Network(model), name
@@ -69,13 +70,13 @@ class LanguageModel(Decoder):
         return tuple((scores / (1.0 if self.half else 0.005)).tolist())
 
     def fingerprint(self) -> str:
-        return hashlib.sha256("".join(sorted(self.weight_digests())).encode()).hexdigest()
-
-    def weight_digests(self) -> set[str]:
-        """A set, since the names and order of weights differ between releases of transformers."""
+        """Of a set, since weights' names and order differ between releases of transformers."""
         weights = ([weight] for weight in self.network.weights() if not weight.is_meta)
         with ThreadPoolExecutor(min(torch.get_num_threads(), 4)) as pool:
-            return set(pool.map(digest, weights))
+            digests = set(pool.map(digest, weights))
+        if self.spread_here:
+            digests |= {digest([weight]) for weight in self.network.offloaded_weights()}
+        return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
 
     @contextmanager
     def staying_unchanged(self) -> Iterator[None]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from arcompare.errors import InputError
 from arcompare.oracles.lm import onednn, patches, twins
-from arcompare.oracles.lm.placement import input_device
+from arcompare.oracles.lm.placement import input_device, offloading_hooks
 from arcompare.oracles.precision import full_precision, refusing_autocast
 
 # Out of train mode, a 4-bit layer of bitsandbytes rewrites its weight in a form that cannot train.
@@ -88,6 +88,13 @@ class Network:
             for name, buffer in module.named_buffers(recurse=False):
                 if name not in module._non_persistent_buffers_set:
                     yield buffer
+
+    def offloaded_weights(self) -> Iterator[Tensor]:
+        for module in self.modules:
+            for hook in offloading_hooks(module):
+                for name, weight in module.named_parameters(recurse=hook.place_submodules):
+                    if weight.is_meta:
+                        yield hook.weights_map[name].to(weight.dtype)
 
     @contextmanager
     def _measuring(self) -> Iterator[None]:

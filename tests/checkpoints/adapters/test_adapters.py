@@ -28,7 +28,7 @@ def test_an_adapter_is_measured_against_the_untouched_base(kind, tmp_path):
     assert truth.covers(sampled, expected.expected)
 
     base = base_model()
-    adapted = with_adapters(base, [Source(str(tmp_path / "adapter"))], "candidate", [])
+    adapted = with_adapters(base, [Source(str(tmp_path / "adapter"))], "candidate")
     shared = {w.data_ptr() for w in base.parameters()} <= {
         w.data_ptr() for w in adapted.parameters()
     }

@@ -59,7 +59,7 @@ def test_plain_loras_on_other_layers_share_one_base(base, tmp_path):
     configs = lora(), peft.LoraConfig(r=3, target_modules=["v_proj", "up_proj"], use_rslora=True)
     model, folders = in_turn(base, configs, tmp_path)
     own = base_model()
-    stacked = with_adapters(own, [Source(str(x)) for x in folders], "candidate", [])
+    stacked = with_adapters(own, [Source(str(x)) for x in folders], "candidate")
     assert expect(model, stacked.eval()) == 0
     assert {w.data_ptr() for w in own.parameters()} <= {w.data_ptr() for w in stacked.parameters()}
 

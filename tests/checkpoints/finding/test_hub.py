@@ -7,7 +7,7 @@ from transformers import AutoModelForCausalLM
 
 from arcompare import InputError, compare
 from arcompare.checkpoints.description import inspect_checkpoint
-from arcompare.checkpoints.memory.plans import plan
+from arcompare.checkpoints.memory.fitting import plan
 from arcompare.settings.schema import SideSettings
 from tests import tiny
 from tests.checkpoints.common import EXACT, expect, lora, train

@@ -165,7 +165,7 @@ def source(case, **more):
 
 def load(path, dtype="float32"):
     file = find_source(str(path), "candidate.path")
-    config, _ = read_configs(file, "candidate", [])
+    config, _ = read_configs(file, "candidate")
     model, report = load_weights(file, config, "candidate", Placement(dtype, "cpu"))
     assert not any(report.values())
     return model

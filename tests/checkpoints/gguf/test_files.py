@@ -37,7 +37,7 @@ def test_shards_are_fetched_from_the_hub(model, shards, monkeypatch):
         huggingface_hub, "hf_hub_download", lambda repo, name, revision: files[repo, name, revision]
     )
     remote = Source("owner/model", "v1", f"f32/{shards[0].name}")
-    config, _ = read_configs(remote, "candidate", [])
+    config, _ = read_configs(remote, "candidate")
     assert (
         distance(model, load_weights(remote, config, "candidate", Placement("auto", "cpu"))[0])
         < 1e-4

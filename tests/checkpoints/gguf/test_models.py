@@ -10,6 +10,7 @@ from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import read_configs
 from arcompare.checkpoints.gguf.families import FAMILIES
 from arcompare.checkpoints.gguf.rope import fraction
+from arcompare.system.notices import collecting
 from tests.checkpoints.gguf.cases import CASES, distance, load, rope, source
 from tests.checkpoints.gguf.writing import copy
 
@@ -156,8 +157,8 @@ def test_a_value_that_transformers_replaces_is_named(path, monkeypatch):
 
 def test_keys_of_no_architecture_are_named_in_a_notice(path):
     copy(source("llama"), "llama", path, {"publisher.note": "x", "general.license": "mit"})
-    notices = []
-    read_configs(find_source(str(path), "candidate.path"), "candidate", notices)
+    with collecting() as notices:
+        read_configs(find_source(str(path), "candidate.path"), "candidate")
     assert notices == ["the candidate's GGUF file has keys that are not used: publisher.note"]
 
 

@@ -9,6 +9,7 @@ from arcompare import InputError, compare
 from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import read_configs, read_tokenizer
 from arcompare.system.files import shipped
+from arcompare.system.notices import collecting
 from tests.checkpoints.gguf.cases import source
 from tests.checkpoints.gguf.writing import copy, write
 
@@ -31,10 +32,10 @@ def prefixed(keys):
 
 @pytest.fixture
 def read(tmp_path):
-    def tokenizer(keys, notices=None, **metadata):
+    def tokenizer(keys, **metadata):
         metadata = {"general.architecture": "llama"} | prefixed(keys) | metadata
         file = find_source(str(write(tmp_path / "words.gguf", metadata, {})), "candidate.path")
-        return read_tokenizer(file, "candidate", [] if notices is None else notices)
+        return read_tokenizer(file, "candidate")
 
     return tokenizer
 
@@ -118,8 +119,8 @@ def test_an_unknown_tokenizer_is_refused_by_its_key(read, key):
 
 
 def test_a_file_without_a_rule_or_a_vocabulary(read):
-    notices = []
-    read(BYTE_LEVEL | {"pre": None}, notices)
+    with collecting() as notices:
+        read(BYTE_LEVEL | {"pre": None})
     assert "lacks tokenizer.ggml.pre" in notices[0]
     assert read({"model": "none"}) is None
 
@@ -136,7 +137,7 @@ def test_a_file_without_a_rule_or_a_vocabulary(read):
 )
 def test_the_stops_are_those_of_llama_cpp(keys, stops, tmp_path):
     path = copy(source("llama"), "llama", tmp_path / "model.gguf", prefixed(BYTE_LEVEL | keys))
-    _, generation = read_configs(find_source(str(path), "candidate.path"), "candidate", [])
+    _, generation = read_configs(find_source(str(path), "candidate.path"), "candidate")
     assert (generation.bos_token_id, generation.eos_token_id) == (0, stops)
 
 

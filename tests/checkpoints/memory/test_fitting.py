@@ -12,9 +12,9 @@ from transformers import AutoConfig
 from arcompare import InputError, compare, record
 from arcompare.checkpoints import model_cache
 from arcompare.checkpoints.description import inspect_checkpoint
-from arcompare.checkpoints.memory import fitting, remedies
+from arcompare.checkpoints.memory import fitting
+from arcompare.checkpoints.memory.fitting import plan
 from arcompare.checkpoints.memory.footprints import weigh
-from arcompare.checkpoints.memory.plans import plan
 from arcompare.checkpoints.pretrained import load_pretrained, skeleton
 from arcompare.checkpoints.weights import compact, placement
 from arcompare.checkpoints.weights.placement import Placement
@@ -36,10 +36,9 @@ LLAMA_8B |= {"num_attention_heads": 32, "num_key_value_heads": 8, "vocab_size": 
 @pytest.fixture
 def free(monkeypatch):
     def set_to(nbytes, swap=0, gpus=()):
-        for module in (fitting, remedies):
-            monkeypatch.setattr(
-                module, "host_memory", lambda: FreeMemory(int(nbytes), int(swap), True)
-            )
+        monkeypatch.setattr(
+            fitting, "host_memory", lambda: FreeMemory(int(nbytes), int(swap), True)
+        )
         monkeypatch.setattr("torch.cuda.device_count", lambda: len(gpus))
         monkeypatch.setattr("torch.cuda.mem_get_info", lambda gpu: (gpus[gpu.index] * GB,) * 2)
         monkeypatch.setattr("torch.cuda.memory_reserved", lambda _: 0)
@@ -112,7 +111,7 @@ def test_what_is_foreseen_is_what_loading_holds(tmp_path, kind):
     checkpoint = inspect_checkpoint(side, "reference", {})
     foreseen = weigh(checkpoint, side)
     for way in (Placement(dtype, "cpu") for dtype in ("float32", "auto")):
-        model = load_pretrained(checkpoint.weights, checkpoint.config, side, "reference", [], way)
+        model = load_pretrained(checkpoint.weights, checkpoint.config, side, "reference", way)
         held = sum(weight.nbytes for weight in model.parameters())
         assert foreseen.footprint(way).held == pytest.approx(held, abs=4)
 
@@ -224,7 +223,7 @@ def test_a_hub_id_is_refused_without_its_weights(large, free, tmp_path, monkeypa
     (repository / "refs" / "main").write_text("a" * 40)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr("huggingface_hub.parse_safetensors_file_metadata", header)
-    monkeypatch.setattr("arcompare.checkpoints.memory.headers.is_offline_mode", lambda: False)
+    monkeypatch.setattr("arcompare.checkpoints.memory.footprints.is_offline_mode", lambda: False)
     monkeypatch.setattr(
         "arcompare.checkpoints.finding.sources.Source.has", lambda _, x: x == "model.safetensors"
     )
@@ -254,7 +253,7 @@ def test_a_model_that_accelerate_has_split_is_the_same_run(folders, monkeypatch,
     sides = folders[0], {"path": folders[1], "device_map": "auto"}
     whole = compare(*sides, **EXACT, output=tmp_path)
     places, load = [], model_cache.load_pretrained
-    monkeypatch.setattr("arcompare.checkpoints.memory.plans.placement_of", forced)
+    monkeypatch.setattr("arcompare.checkpoints.memory.fitting.placement_of", forced)
     monkeypatch.setattr(model_cache, "load_pretrained", noting)
     monkeypatch.setattr(placement, "spare_on_host", lambda: 4 * COUNT)
     split = compare(*sides, **EXACT, output=tmp_path)

@@ -10,34 +10,34 @@ from arcompare.checkpoints.gguf.keys import Keys
 
 
 @dataclass(frozen=True)
-class Family:
+class GgufFamily:
     fields: Callable[[Keys], Fields]
     layout: layouts.Layout = layouts.unchanged
     keeps_half: bool = False  # whether a file of 16-bit floats is in that dtype by default
 
 
 FAMILIES = {
-    "llama": Family(llamas.llama, layouts.llama),
-    "mistral3": Family(llamas.mistral3, layouts.llama),
-    "gpt-oss": Family(llamas.gpt_oss, layouts.gpt_oss),
-    "qwen2": Family(llamas.qwen2),
-    "qwen2moe": Family(llamas.qwen2_moe),
-    "qwen3": Family(llamas.qwen3),
-    "qwen3moe": Family(llamas.qwen3_moe),
-    "minimax-m2": Family(llamas.minimax_m2),
-    "phi3": Family(llamas.phi3),
-    "stablelm": Family(llamas.stablelm),
-    "starcoder2": Family(llamas.starcoder2),
-    "nemotron": Family(llamas.nemotron, layouts.shifted_norms),
-    "gemma": Family(gemmas.gemma, layouts.shifted_norms),
-    "gemma2": Family(gemmas.gemma2, layouts.shifted_norms),
-    "gemma3": Family(gemmas.gemma3, layouts.shifted_norms),
-    "gemma4": Family(gemmas.gemma4),
-    "gpt2": Family(early.gpt2, layouts.gpt2),
-    "bloom": Family(early.bloom, layouts.fused_by_head),
-    "falcon": Family(early.falcon, layouts.fused_by_head),
-    "mamba": Family(recurrent.mamba, layouts.mamba),
-    "lfm2": Family(recurrent.lfm2, keeps_half=True),
-    "qwen35": Family(recurrent.qwen35, layouts.qwen35, keeps_half=True),
-    "qwen35moe": Family(recurrent.qwen35_moe, layouts.qwen35, keeps_half=True),
+    "llama": GgufFamily(llamas.llama, layouts.llama),
+    "mistral3": GgufFamily(llamas.mistral3, layouts.llama),
+    "gpt-oss": GgufFamily(llamas.gpt_oss, layouts.gpt_oss),
+    "qwen2": GgufFamily(llamas.qwen2),
+    "qwen2moe": GgufFamily(llamas.qwen2_moe),
+    "qwen3": GgufFamily(llamas.qwen3),
+    "qwen3moe": GgufFamily(llamas.qwen3_moe),
+    "minimax-m2": GgufFamily(llamas.minimax_m2),
+    "phi3": GgufFamily(llamas.phi3),
+    "stablelm": GgufFamily(llamas.stablelm),
+    "starcoder2": GgufFamily(llamas.starcoder2),
+    "nemotron": GgufFamily(llamas.nemotron, layouts.shifted_norms),
+    "gemma": GgufFamily(gemmas.gemma, layouts.shifted_norms),
+    "gemma2": GgufFamily(gemmas.gemma2, layouts.shifted_norms),
+    "gemma3": GgufFamily(gemmas.gemma3, layouts.shifted_norms),
+    "gemma4": GgufFamily(gemmas.gemma4),
+    "gpt2": GgufFamily(early.gpt2, layouts.gpt2),
+    "bloom": GgufFamily(early.bloom, layouts.fused_by_head),
+    "falcon": GgufFamily(early.falcon, layouts.fused_by_head),
+    "mamba": GgufFamily(recurrent.mamba, layouts.mamba),
+    "lfm2": GgufFamily(recurrent.lfm2, keeps_half=True),
+    "qwen35": GgufFamily(recurrent.qwen35, layouts.qwen35, keeps_half=True),
+    "qwen35moe": GgufFamily(recurrent.qwen35_moe, layouts.qwen35, keeps_half=True),
 }
