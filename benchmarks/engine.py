@@ -18,8 +18,8 @@ import psutil
 from arcompare.estimators.protocols import Task
 from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
-from arcompare.oracles.lm.onednn import Products
-from arcompare.oracles.lm.paths import PACK_FROM
+from arcompare.oracles.lm.engine import PACK_FROM
+from arcompare.oracles.lm.onednn import Matmuls
 from arcompare.pairing.loaded import Loaded
 from arcompare.pairing.loading import load
 from arcompare.settings.checking import make_settings
@@ -44,12 +44,12 @@ def speeds(name: str, prompts: list[str]) -> list[object]:
     models: Any = loaded.models
     runner = LocalRunner(loaded.pair, ROWS, None)
     for model in models:
-        model.paths.expect(PACK_FROM)
-    packed = [model.network.products for model in models]
+        model.engine.expect(PACK_FROM)
+    packed = [model.network.matmuls for model in models]
 
     def decode(path: str = "shared", onednn: bool = True) -> float:
         for model, own in zip(models, packed, strict=True):
-            model.paths.fastest, model.network.products = path, own if onednn else Products()
+            model.engine.fastest, model.network.matmuls = path, own if onednn else Matmuls()
         return timed(lambda: runner.run(STAGE, range(ROWS)))[1]
 
     # The first batch also pays for prompts and kernels, so the best of two rounds counts.
@@ -62,7 +62,7 @@ def speeds(name: str, prompts: list[str]) -> list[object]:
 def memory(length: int, budget: float | None) -> list[object]:
     loaded = load_pair("int8", length)
     for model in loaded.models:
-        model.paths.expect(PACK_FROM)
+        model.engine.expect(PACK_FROM)
     idle, runner = psutil.Process().memory_info().rss, LocalRunner(loaded.pair, None, budget)
     runner.run(STAGE, range(runner.capacity))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024

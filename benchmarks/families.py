@@ -25,7 +25,7 @@ from transformers.utils import logging
 from arcompare import InputError, compare
 from arcompare.errors import first_line
 from arcompare.oracles.lm import onednn
-from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import CausalLM
 from benchmarks.common import print_machine, print_table
 from tests import tiny
 from tests.support import input_families

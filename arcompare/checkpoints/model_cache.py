@@ -32,8 +32,7 @@ from arcompare.checkpoints.memory.fitting import (
 from arcompare.checkpoints.pretrained import built_by_other_code, load_pretrained, repeatably
 from arcompare.checkpoints.weights.placement import Placement
 from arcompare.errors import InputError
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.model import LanguageModel
+from arcompare.oracles.lm.model import CausalLM, LanguageModel
 from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.traits import drops_soft_cap
 from arcompare.settings.schema import Settings, SideSettings

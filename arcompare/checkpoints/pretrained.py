@@ -34,7 +34,7 @@ from arcompare.checkpoints.weights.placement import Placement, gpus
 from arcompare.checkpoints.weights.wrappers import WRAPPER_NAMES, without, wrapper_names
 from arcompare.errors import InputError
 from arcompare.oracles.lm.patches import is_foreign
-from arcompare.oracles.lm.stand_ins import Trace
+from arcompare.oracles.lm.probe import Trace
 from arcompare.settings.schema import SideSettings
 from arcompare.system.memory import return_freed_memory
 from arcompare.system.notices import collecting, notify

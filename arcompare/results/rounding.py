@@ -35,9 +35,9 @@ def rounding_floor(
     A plain mean over a few sequences, on the pair's prompts and length. `as_run` gives a model the
     alphabet and the policy that it has in the pair.
     """
-    from arcompare.oracles.lm.twins import in_float32  # transformers takes seconds to import
+    from arcompare.oracles.lm.copies import in_float32  # transformers takes seconds to import
 
-    wide = model.twin(in_float32(model.network.model))
+    wide = model.with_model(in_float32(model.network.model))
     chosen = np.random.default_rng(seed).integers(len(pair.prompts), size=SEQUENCES)
     prompts = [(pair.prompts[i][side],) * 2 for i in chosen]
     twins = replace(pair, reference=as_run(model), candidate=as_run(wide), prompts=prompts)

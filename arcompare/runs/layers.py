@@ -77,7 +77,7 @@ class LayerRun:
         candidate = language_model(self.pair.candidate)
         assert whole
         assert candidate
-        return not candidate.paths.probe.mismatch(whole.paths.as_loaded, candidate.paths.as_loaded)
+        return candidate.matches(whole)
 
 
 def _parts(loaded: Loaded) -> list[ModelPart]:

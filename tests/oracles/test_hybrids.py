@@ -4,10 +4,10 @@ import transformers
 
 from arcompare.checkpoints.description import inspect_checkpoint
 from arcompare.errors import InputError
-from arcompare.oracles.hybrids import resuming
+from arcompare.oracles.hybrids import mixing
 from arcompare.oracles.hybrids.mixing import hybrid
 from arcompare.oracles.hybrids.parts import cut_into_parts, require_same_shapes
-from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import CausalLM
 from arcompare.settings.schema import SideSettings
 from tests import tiny
 from tests.estimators.breakdown.test_layers import with_parts
@@ -20,7 +20,7 @@ TOKENS = np.array([[2, 3, 4], [4, -1, -1], [2, 3, 5], [2, 3, 4]])
 
 def score_each_part(models, parts, counts):
     """Each hybrid against a plain copy. Gives the multiplications that each took."""
-    oracles, activations, work = [CausalLM(x, "") for x in models], resuming.Activations(), []
+    oracles, activations, work = [CausalLM(x, "") for x in models], mixing.Activations(), []
     for part, count in zip(parts, counts, strict=True):
         mixed, copy = hybrid(*oracles, [part], activations), with_parts(*models, [part])
         list(mixed.teacher_forced(PROMPTS[:1], TOKENS[:1, :2]))  # which tries the shortcut
@@ -44,7 +44,7 @@ def test_a_sample_passes_the_blocks_below_once_in_any_order_of_parts(family, blo
     work = score_each_part(models, parts, counts)
     if transformers.__version__.startswith("5.0."):
         pytest.skip("the scores are right, but these blocks run in full under transformers 5.0")
-    monkeypatch.setattr(resuming, "MOST_BYTES", 0)
+    monkeypatch.setattr(mixing, "MOST_BYTES", 0)
     assert work[3] < 0.7 * score_each_part(models, parts[3:4], [4])[0]
 
 

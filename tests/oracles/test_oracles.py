@@ -15,7 +15,7 @@ from transformers import (
 )
 
 from arcompare import MADE, InputError, Markov, check_oracle, compare, from_sampler, tame
-from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import CausalLM
 from arcompare.oracles.made import MadeOracle
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Transformed

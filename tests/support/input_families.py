@@ -18,9 +18,8 @@ from transformers.models.auto.configuration_auto import CONFIG_MAPPING
 from arcompare.checkpoints.inputs.kinds import kinds_taken, require_usual_decoding
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import Input
-from arcompare.oracles.lm.causal import CausalLM
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
-from arcompare.oracles.lm.model import LanguageModel
+from arcompare.oracles.lm.model import CausalLM, LanguageModel
 from tests.support import shrinking
 from tests.support.shrinking import WIDTH
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.paths import PACK_FROM
+from arcompare.oracles.lm.engine import PACK_FROM
+from arcompare.oracles.lm.model import CausalLM
 
 OWN = {"mm", "addmm", "bmm", "baddbmm", "mv", "_grouped_mm"}
 
@@ -34,7 +34,7 @@ class Counted(TorchDispatchMode):
 
 def fast_share(oracle: CausalLM) -> float:
     """Of the multiplications by weights in a few steps of a long job."""
-    oracle.paths.expect(PACK_FROM)
+    oracle.engine.expect(PACK_FROM)
     tokens = torch.arange(12).view(4, 3).numpy() % oracle.alphabet_size
     with Counted(oracle.network.model.parameters()) as counted:
         oracle.score([(0, 3), (0, 4)] * 2, tokens)

@@ -23,7 +23,7 @@ from arcompare.checkpoints.finding.weight_files import ADAPTER_FILES, adapter_fi
 from arcompare.checkpoints.pretrained import repeatably
 from arcompare.checkpoints.weights.accounting import scoring_head
 from arcompare.errors import InputError
-from arcompare.oracles.lm.stand_ins import checked_twin
+from arcompare.oracles.lm.probe import checked_copy
 from arcompare.system.notices import notify
 
 SCORING_TASKS = ("SEQ_CLS", "TOKEN_CLS", "QUESTION_ANS")
@@ -106,7 +106,7 @@ def _applied(base: Any, saved: SavedAdapter, name: str, tokens: int) -> Any:
 
     added = _added_rows(saved, base, tokens)
     shares = not added and shares_base(saved.config, saved.weights)
-    model = checked_twin(base, f"the {name}", shares)
+    model = checked_copy(base, f"the {name}", shares)
     if added:
         _resize(model, _embedding_rows(base) + added)
     if added > 0 and not _holds_new_rows(base, saved.weights):

@@ -7,7 +7,7 @@ from torch import nn
 
 from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source
 from arcompare.errors import InputError
-from arcompare.oracles.lm.stand_ins import Trace, checked_twin
+from arcompare.oracles.lm.probe import Trace, checked_copy
 
 # Other initialisations, such as PiSSA, OLoRA and LoftQ, rewrite the base when they are loaded.
 HARMLESS_INITS = (True, False, "gaussian", "eva", "orthogonal")
@@ -78,10 +78,10 @@ def base_under(adapted: Any, base: Any, name: str) -> Any:
             f"the {name} was altered when the other side's adapter was loaded into it, and "
             "disabling the adapter would not undo that; load the base again, or give its path"
         )
-    twin = checked_twin(base, f"the {name}")
-    for layer in adapter_layers(twin).values():
+    replica = checked_copy(base, f"the {name}")
+    for layer in adapter_layers(replica).values():
         layer.enable_adapters(False)
-    return twin
+    return replica
 
 
 def leftover_notices(model: Any, name: str) -> list[str]:
@@ -105,15 +105,15 @@ def merged(model: Any, name: str) -> Any:
     if any(config.is_prompt_learning for config in model.peft_config.values()):
         raise InputError(f"{refusal} learns a prompt and so cannot be merged into its base")
     before = Trace.of(model)
-    twin = innermost(checked_twin(model, f"the {name}", shares=False))
-    for path, layer in reversed(adapter_layers(twin).items()):  # those inside others first
+    replica = innermost(checked_copy(model, f"the {name}", shares=False))
+    for path, layer in reversed(adapter_layers(replica).items()):  # those inside others first
         parent, _, child = path.rpartition(".")
-        setattr(twin.get_submodule(parent), child, _unloaded(layer))
-    vars(twin).pop("peft_config", None)
-    twin._hf_peft_config_loaded = False
-    if fault := before.mismatch(Trace.of(twin)):
+        setattr(replica.get_submodule(parent), child, _unloaded(layer))
+    vars(replica).pop("peft_config", None)
+    replica._hf_peft_config_loaded = False
+    if fault := before.mismatch(Trace.of(replica)):
         raise InputError(f"{refusal} gives another model once merged into its base: {fault}")
-    return twin
+    return replica
 
 
 def _unloaded(layer: Any) -> Any:

@@ -100,8 +100,10 @@ class Compact(Tensor):
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         """Half-precision values are never written, so a copy can share them."""
         stored = self.stored()
-        twin: Tensor = Compact.of(stored) if stored.dtype in HALF else stored.clone()
-        return nn.Parameter(twin, self.requires_grad) if isinstance(self, nn.Parameter) else twin
+        replica: Tensor = Compact.of(stored) if stored.dtype in HALF else stored.clone()
+        return (
+            nn.Parameter(replica, self.requires_grad) if isinstance(self, nn.Parameter) else replica
+        )
 
     def _become(self, other: Tensor) -> None:
         other = other if isinstance(other, Compact) else Compact.of(other.float())

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from arcompare.oracles.lm.twins import stand_in
+from arcompare.oracles.lm.copies import register_copy
 
 WRAPPER_NAMES = frozenset(
     {"_orig_mod", "module", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
@@ -55,12 +55,12 @@ def _rebuilt(module: nn.Module, children: dict[str, Any]) -> nn.Module:
     compiled = compiled_forward or module._compiled_call_impl is not None
     if not compiled and children == module._modules:
         return module
-    twin = copy.copy(module)  # which drops the work of `module.compile()`
+    replica = copy.copy(module)  # which drops the work of `module.compile()`
     if compiled_forward:
-        del twin.forward
-    twin._modules = children
-    stand_in(twin, module)
-    return twin
+        del replica.forward
+    replica._modules = children
+    register_copy(replica, module)
+    return replica
 
 
 def _is_compiled_method(forward: Any, module: nn.Module) -> bool:

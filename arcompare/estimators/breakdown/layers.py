@@ -23,9 +23,8 @@ from arcompare.estimators.draws import Compared
 from arcompare.estimators.protocols import Estimate, Goal, Session
 from arcompare.estimators.ratio.one_sided import one_sided
 from arcompare.estimators.ratio.two_sided import ratio
-from arcompare.oracles.hybrids.mixing import hybrid
+from arcompare.oracles.hybrids.mixing import Activations, hybrid
 from arcompare.oracles.hybrids.parts import ModelPart
-from arcompare.oracles.hybrids.resuming import Activations
 from arcompare.oracles.one_sided import OneSided, Samples
 from arcompare.oracles.pair import Pair
 

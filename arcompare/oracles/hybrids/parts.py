@@ -82,7 +82,7 @@ def _shapes(model: nn.Module) -> dict[str, tuple[list[int], bool]]:
 
 
 def _same_shape(first: tuple[list[int], bool], second: tuple[list[int], bool]) -> bool:
-    """Packing turns GPT-2's matrices round."""
+    """Packing transposes GPT-2's matrices."""
     return sorted(first[0]) == sorted(second[0]) if first[1] or second[1] else first == second
 
 

@@ -1,4 +1,4 @@
-"""What all language models that are run here have in common, whatever they read."""
+"""A language model that is run here, as an oracle."""
 
 import copy
 import hashlib
@@ -11,12 +11,15 @@ import torch
 from torch import Tensor
 
 from arcompare.errors import InputError
+from arcompare.oracles.lm.decoding import Decoding
+from arcompare.oracles.lm.engine import Engine
 from arcompare.oracles.lm.network import Network
+from arcompare.oracles.lm.onednn import PackedWeights
 from arcompare.oracles.lm.patches import is_foreign
-from arcompare.oracles.lm.probe import Decoding
+from arcompare.oracles.lm.probe import SIGNED, mismatch
+from arcompare.oracles.lm.shared.kv_cache import TOKENS_PER_PASS
 from arcompare.oracles.lm.traits import drops_soft_cap
-from arcompare.oracles.precision import HALF
-from arcompare.oracles.protocols import Decoder, digest
+from arcompare.oracles.protocols import Decoder, Piece, digest
 from arcompare.oracles.walk import Cursor, Ids, Ints
 
 PIECE_FLOATS = 2**25  # in one of the tables that `teacher_forced` yields
@@ -36,7 +39,7 @@ class LanguageModel(Decoder):
         # MPS has no float64, which drawing needs.
         if self.network.device.type != "mps":
             self.device = self.network.device
-        self.half = any(weight.dtype in HALF for weight in model.parameters())
+        self.half = self.network.half
         self.alphabet_size = getattr(self.network.config, "vocab_size", 0)  # until a pass tells
         self.notices: list[str] = []
         if drops_soft_cap(self.network.base):
@@ -53,7 +56,7 @@ class LanguageModel(Decoder):
     def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Cursor:
         raise InputError(f"{self.name} is an encoder-decoder model, which cannot be used here")
 
-    def twin(self, model: Any) -> "LanguageModel":
+    def with_model(self, model: Any) -> "LanguageModel":
         """Another model of the same kind, for the same prefixes."""
         return type(self)(model, self.name)
 
@@ -113,3 +116,57 @@ class LogitCursor:
     def advance(self, parents: Ints, tokens: Ints) -> None:
         self.first = False
         self.decoding.advance(parents, tokens)
+
+
+class CausalLM(LanguageModel):
+    """On the fastest path that agrees with plain uncached passes."""
+
+    def __init__(
+        self, model: Any, name: str, packed: PackedWeights | None = None, pack: bool = True
+    ):
+        super().__init__(model, name)
+        packed = {} if packed is None else packed
+        self.engine = Engine(self.network, name, packed if pack else None)
+        self.engine.notices += self.notices
+        self.alphabet_size, self.notices = self.engine.width, self.engine.notices
+        self.signature = self.signed(self.engine.as_loaded[SIGNED])
+
+    @property
+    def path(self) -> str:
+        """One of "shared", "static", "cached" and "uncached"."""
+        return self.engine.fastest
+
+    def matches(self, other: "CausalLM") -> bool:
+        """Whether the two gave the same logits on the probe."""
+        return not mismatch(other.engine.as_loaded, self.engine.as_loaded, self.half)
+
+    def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Cursor:
+        self.engine.expect(steps)
+        return LogitCursor(self, self.engine.start(prefixes, rows, steps))
+
+    def teacher_forced(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
+        pieces = self.engine.scorer(prefixes, tokens)
+        places = min(max(1, PIECE_FLOATS // self.alphabet_size), TOKENS_PER_PASS)
+        for rows, steps, logits in pieces(prefixes, tokens, places):
+            self.engine.expect(1)
+            yield rows, steps, self.require_numbers(self.normalise(logits))
+
+    def row_bytes(self, tokens: int) -> int:
+        width = int(self.network.model.get_input_embeddings().weight.shape[1])
+        cache = self.engine.layout.state_bytes + tokens * self.engine.layout.token_bytes
+        if self.engine.reaching(tokens) in ("shared", "static"):
+            return super().row_bytes(tokens) + cache + 128 * width
+        # These paths copy the cache, and hold the activations of whole prompts.
+        logits = 0 if "logits_to_keep" in self.network.accepts else 4 * self.alphabet_size
+        return super().row_bytes(tokens) + 2 * cache + tokens * (128 * width + logits)
+
+    def shared_bytes(self, prompt: int, steps: int) -> int:
+        shares = self.engine.reaching(prompt + steps) == "shared"
+        return max(prompt - 1, 0) * self.engine.layout.token_bytes if shares else 0
+
+    @contextmanager
+    def staying_unchanged(self) -> Iterator[None]:
+        """The probe tells sooner than a digest."""
+        yield
+        if reason := self.engine.drift():
+            raise InputError(f"{self.name} changed while the other side was loaded: {reason}")

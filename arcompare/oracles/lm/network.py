@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from arcompare.errors import InputError
-from arcompare.oracles.lm import onednn, patches, twins
-from arcompare.oracles.lm.placement import input_device, offloading_hooks
-from arcompare.oracles.precision import full_precision, refusing_autocast
+from arcompare.oracles.lm import copies, onednn, patches
+from arcompare.oracles.precision import HALF, full_precision, refusing_autocast
 
 # Out of train mode, a 4-bit layer of bitsandbytes rewrites its weight in a form that cannot train.
 REPACKS_IN_EVAL = "support_avx512bf16_for_cpu"
+ATTENTION = "_attn_implementation_internal"  # in a config; its public name would set others too
 
 
 class Network:
@@ -26,18 +26,17 @@ class Network:
         self.accepts = set(inspect.signature(type(self.base).forward).parameters)
         names = ("cache", "past_key_values", "cache_params")
         self.cache_name = next((name for name in names if name in self.accepts), None)
-        self.device = input_device(model)
+        self.device = _input_device(model)
+        self.half = any(weight.dtype in HALF for weight in model.parameters())
         self.modules: list[nn.Module] = list(model.modules())
         configs: list[Any] = [vars(module).get("config") for module in self.modules]
-        self.configs = {id(x): x for x in configs if hasattr(x, "_attn_implementation_internal")}
-        self.products = onednn.Products()
-        self.most_tokens: int | None = (
-            None  # in a pass without a cache, if the batch is to be split
-        )
+        self.configs = {id(x): x for x in configs if hasattr(x, ATTENTION)}
+        self.matmuls = onednn.Matmuls()
+        self.most_tokens: int | None = None  # in an uncached pass, if batches are split
 
         self.foreign = patches.has_foreign_code(self.modules)
         self.patched = self.foreign or any(True for _ in patches.attached(self.modules))
-        self.originals = twins.with_originals(self.modules) if self.patched else []
+        self.originals = copies.with_originals(self.modules) if self.patched else []
         # A trainer's mixed precision is a wrapper of `forward`, which others may wrap in turn.
         self.refuses_autocast = any(map(patches.has_wrapped_forward, self.modules))
         # Flash attention takes half precision only, which such a model had from autocast.
@@ -48,7 +47,7 @@ class Network:
     def as_called(self, all_logits: bool = True) -> "Network":
         """With none of the engine's shortcuts, as its owner would call it."""
         plain = copy.copy(self)
-        plain.products = onednn.Products()
+        plain.matmuls = onednn.Matmuls()
         plain.accepts = self.accepts - {"logits_to_keep"} if all_logits else self.accepts
         return plain
 
@@ -91,7 +90,7 @@ class Network:
 
     def offloaded_weights(self) -> Iterator[Tensor]:
         for module in self.modules:
-            for hook in offloading_hooks(module):
+            for hook in patches.offloading_hooks(module):
                 for name, weight in module.named_parameters(recurse=hook.place_submodules):
                     if weight.is_meta:
                         yield hook.weights_map[name].to(weight.dtype)
@@ -103,10 +102,9 @@ class Network:
         try:
             for module in training:
                 module.training = False
-            for layer in self.products.layers:
-                vars(layer)["forward"] = self.products.forward_of(layer)
             # Not inference mode: a buffer that the model rebuilt under it could never be trained.
             with (
+                self.matmuls.in_use(),
                 torch.no_grad(),
                 full_precision({"cpu", "cuda", self.device.type}),
                 self._as_saved(),
@@ -115,23 +113,30 @@ class Network:
         finally:
             for module in training:
                 module.training = True
-            for layer in self.products.layers:
-                vars(layer).pop("forward", None)
 
     @contextmanager
     def _as_saved(self) -> Iterator[None]:
-        """Whatever a trainer has left on the model, or on the one that this is a twin of."""
+        """Whatever a trainer has left on the model, or on the one that this is a copy of."""
         with ExitStack() as undo:
             if self.originals:
-                undo.enter_context(twins.in_place_of_originals(self.originals))
+                undo.enter_context(copies.in_place_of_originals(self.originals))
             if self.refuses_autocast:
                 undo.enter_context(refusing_autocast())
-            for config in filter(_has_flash_attention, self.lacking_flash):
-                name = config._attn_implementation_internal
-                undo.callback(setattr, config, "_attn_implementation_internal", name)
-                config._attn_implementation_internal = "eager"
+            if flash := [*filter(_has_flash_attention, self.lacking_flash)]:
+                undo.enter_context(patches.overriding(ATTENTION, [(x, "eager") for x in flash]))
             yield
 
 
 def _has_flash_attention(config: Any) -> bool:
-    return "flash" in (config._attn_implementation_internal or "")
+    return "flash" in (getattr(config, ATTENTION) or "")
+
+
+def _input_device(model: Any) -> torch.device:
+    """That of the first weight, or where accelerate brings it if it is offloaded."""
+    device: torch.device = model.device
+    if device.type != "meta":
+        return device
+    for module in model.modules():
+        for hook in patches.offloading_hooks(module):
+            return torch.device(hook.execution_device)
+    raise InputError("the model's weights are on the meta device; load them first")

@@ -1,19 +1,21 @@
 """Large float32 layers on a CPU, through oneDNN: up to twice as fast as PyTorch's own products.
 
 A layer runs its own code. Only its calls that multiply by one of its weights are redirected, so it
-may hold them either way round, or as a stack of experts.
+may hold them transposed or not, or as a stack of experts.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterable, MutableMapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from transformers.activations import GELUTanh, NewGELUActivation
 
-from arcompare.oracles.lm import activations
-from arcompare.oracles.lm.patches import is_foreign
+from arcompare.oracles.lm.patches import is_foreign, overriding
 from arcompare.oracles.memory import new_table
 from arcompare.system.memory import spare_on_host
 
@@ -25,8 +27,12 @@ PACK_ROWS = 128  # the batch size that oneDNN lays the weights out for
 WIDEST, PIECE = 2**15, 2**11  # outputs: of one product, and of each piece of a wider one
 NOT_PRODUCTS = (nn.Embedding, nn.Conv1d, nn.ConvTranspose1d)
 
+TANH_GELUS = (NewGELUActivation, GELUTanh)
+SLOPE = 2 * math.sqrt(2 / math.pi)
+CUBIC = 0.044715
 
-class Products(TorchFunctionMode):
+
+class Matmuls(TorchFunctionMode):
     """With `shared`, a matrix is packed on first use: copied in the order that oneDNN reads."""
 
     def __init__(self, layers: Sequence[nn.Module] = (), shared: PackedWeights | None = None):
@@ -37,9 +43,11 @@ class Products(TorchFunctionMode):
     def __bool__(self) -> bool:
         return bool(self.layers)
 
-    def forward_of(self, layer: nn.Module) -> Callable[..., Any]:
-        gelu = isinstance(layer, activations.TANH_GELUS)
-        return partial(activations.tanh_gelu if gelu else self._run, layer)
+    def in_use(self) -> AbstractContextManager[None]:
+        def forward(layer: nn.Module) -> Callable[..., Any]:
+            return partial(tanh_gelu if isinstance(layer, TANH_GELUS) else self._run, layer)
+
+        return overriding("forward", [(layer, forward(layer)) for layer in self.layers])
 
     def can_afford_packing(self) -> bool:
         """The batch may yet take half of what is spare, and the other side will ask too."""
@@ -73,7 +81,7 @@ class Products(TorchFunctionMode):
         return None
 
     def _takes(self, x: Tensor, weight: Tensor, axes: int) -> bool:
-        """Unpacked, oneDNN gains nothing on an expert's few rows, and copies a turned matrix."""
+        """Unpacked, oneDNN gains nothing on an expert's few rows, and copies a transpose."""
         ours = id(weight) in self.weights or id(weight._base) in self.weights
         plain = type(x) is Tensor and x.dtype == torch.float32 and x.ndim > 1 and x.numel() > 0
         return ours and plain and weight.ndim == axes and (axes == 2 or self.shared is not None)
@@ -111,13 +119,13 @@ _NAMES: dict[Any, str] = {
 }
 
 
-def suitable(modules: Iterable[nn.Module]) -> Products:
+def suitable(modules: Iterable[nn.Module]) -> Matmuls:
     """Those whose code is the libraries' own, since other code may write to a weight."""
     if nn.functional.linear is not torch._C._nn.linear or not torch.backends.mkldnn.is_available():
-        return Products()
+        return Matmuls()
     plain = [x for x in modules if "forward" not in vars(x) and not is_foreign(type(x).forward)]
     large = [layer for layer in plain if _large_weights(layer)]
-    return Products(large and large + [x for x in plain if type(x) in activations.TANH_GELUS])
+    return Matmuls(large and large + [x for x in plain if type(x) in TANH_GELUS])
 
 
 def _large_weights(layer: nn.Module) -> list[Tensor]:
@@ -144,3 +152,10 @@ def linear(weight: Tensor, bias: Tensor | None, x: Tensor) -> Tensor:
         return nn.functional.linear(x, weight, bias)
     product: Tensor = torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
     return product
+
+
+def tanh_gelu(layer: Any, x: Tensor) -> Tensor:
+    """GPT-2's and Gemma's, 3 to 6 times as fast on a CPU: (1 + tanh z)/2 is the sigmoid of 2z."""
+    if not (x.is_cpu and x.dtype == torch.float32):
+        return type(layer).forward(layer, x)
+    return (x * x).mul_(SLOPE * CUBIC).add_(SLOPE).mul_(x).sigmoid_().mul_(x)

@@ -1,7 +1,8 @@
 """Code that trainers and users have put on a model: hooks, patched methods, layers of their own."""
 
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -64,3 +65,25 @@ def _functions_named_in(method: Any) -> list[Any]:
         return []
     named = map(function.__globals__.get, function.__code__.co_names)
     return list(filter(inspect.isfunction, named))
+
+
+def offloading_hooks(module: nn.Module) -> list[Any]:
+    """The hooks by which accelerate fetches this module's weights for each call."""
+    hook = getattr(module, "_hf_hook", None)
+    return [one for one in getattr(hook, "hooks", [hook]) if getattr(one, "offload", False)]
+
+
+@contextmanager
+def overriding(name: str, values: Iterable[tuple[Any, Any]]) -> Iterator[None]:
+    """Meanwhile each of these objects has its value as the attribute `name`."""
+    changes = [(vars(holder), value) for holder, value in values]
+    before = [(own, own[name]) for own, _ in changes if name in own]
+    try:
+        for own, value in changes:
+            own[name] = value
+        yield
+    finally:
+        for own, _ in changes:
+            own.pop(name, None)
+        for own, value in before:
+            own[name] = value

@@ -11,35 +11,41 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 from torch import Tensor
 
+from arcompare.oracles.lm.decoding import StartDecoding
 from arcompare.oracles.lm.network import Network
-from arcompare.oracles.lm.probe import Start
-from arcompare.oracles.lm.shared.store import COLUMNS_PER_PASS, Store
+from arcompare.oracles.lm.shared.kv_cache import COLUMNS_PER_PASS, PrefixCache
 from arcompare.oracles.protocols import Piece
 from arcompare.oracles.walk import PAD, Ids, Ints
 
 PROMPT_TOKENS = 2**13  # held at once, unless one prompt is longer
 STEPPED_TOKENS = 2**15  # in a batch that goes one token at a time
 
+Scorer = Callable[[Sequence[Ids], Ints, int], Iterator[Piece]]
+
 Around = Callable[[Sequence[Ids], Ints], AbstractContextManager[None]]
 """Surrounds a pass that takes all of these rows' tokens, and none of their held prompts."""
 
 
 def after_shared_prompts(
-    store: Store, around: Around | None, prompts: Sequence[Ids], tokens: Ints, places: int
+    prefix_cache: PrefixCache,
+    around: Around | None,
+    prompts: Sequence[Ids],
+    tokens: Ints,
+    places: int,
 ) -> Iterator[Piece]:
     """Each distinct prompt runs once, and then its rows many tokens at a time."""
     lengths = (tokens != PAD).sum(1)
     for group in _by_prompt(prompts, lengths):
-        held = store.hold(prompts[row] for row in group)
+        held = prefix_cache.hold(prompts[row] for row in group)
         for rows in _batches(group, lengths, places):
             own, steps = [prompts[row] for row in rows], int(lengths[rows[0]])
             fed = _inputs([prompt[-1:] for prompt in own], tokens[rows, :steps])
-            branches = held.branches(own, len(rows), steps)
+            row_cache = held.row_cache(own, len(rows), steps)
             columns = min(places, COLUMNS_PER_PASS)
             for first in range(0, steps, columns):
                 some = fed[:, first : first + columns]
                 with around(own, tokens[rows]) if around and steps <= columns else nullcontext():
-                    logits = branches.feed(some, some.shape[1], lengths[rows])
+                    logits = row_cache.feed(some, some.shape[1], lengths[rows])
                 yield _piece(rows, first, lengths, logits)
 
 
@@ -60,7 +66,7 @@ def by_plain_passes(
 
 
 def step_by_step(
-    start: Start, prompts: Sequence[Ids], tokens: Ints, places: int
+    start: StartDecoding, prompts: Sequence[Ids], tokens: Ints, places: int
 ) -> Iterator[Piece]:
     """As they would be drawn, which is right for every model."""
     lengths = (tokens != PAD).sum(1)

@@ -18,8 +18,8 @@ EXACT_KERNELS = ("sdpa", "flex_attention", "flash_attention_2", "flash_attention
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The model's own cache, for one row."""
+class CacheLayout:
+    """The model's own KV cache or recurrent state, for one row."""
 
     layers: int
     token_bytes: int
@@ -27,7 +27,7 @@ class Layout:
     plain: bool  # nothing but each token's keys and values
 
     @classmethod
-    def of(cls, cache: Any) -> "Layout":
+    def of(cls, cache: Any) -> "CacheLayout":
         """From a cache that holds one token."""
         layers = getattr(cache, "layers", [])
         token = _bytes([getattr(x, name, None) for x in layers for name in ("keys", "values")])
@@ -37,7 +37,7 @@ class Layout:
 
 
 def horizon(network: Network) -> float:
-    """LongRoPE turns every position differently once the batch's longest row is longer than this.
+    """LongRoPE rotates every position differently once the batch's longest row is longer than this.
 
     So rows on either side of it cannot share a pass, and a cache goes stale as its row crosses.
     """
@@ -57,15 +57,15 @@ def ties_from(network: Network) -> float:
     return getattr(network.config, "keep_window_size", None) or math.inf
 
 
-def attends_plainly(network: Network, half: bool) -> bool:
-    """Whether the engine's attention may stand in for the model's.
+def attends_plainly(network: Network) -> bool:
+    """Whether the engine's attention may replace the model's.
 
     A kernel of the user's own may be the very thing that is compared, and may differ only at
     lengths that no probe reaches. Eager attention in half precision rounds its scores.
     """
     name = network.config._attn_implementation
     if name == "eager":
-        return not half
+        return not network.half
     patched = F.scaled_dot_product_attention is not torch._C._nn.scaled_dot_product_attention
     maker = getattr(ALL_ATTENTION_FUNCTIONS.get(name), "__module__", "")
     return name in EXACT_KERNELS and maker.startswith("transformers.") and not patched

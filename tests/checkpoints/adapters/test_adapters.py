@@ -6,7 +6,7 @@ from transformers import AutoModelForCausalLM
 from arcompare import InputError, compare
 from arcompare.checkpoints.adapters.loading import with_adapters
 from arcompare.checkpoints.finding.sources import Source
-from arcompare.oracles.lm.twins import sharing_weights
+from arcompare.oracles.lm.copies import copy_sharing_weights
 from tests import tiny, truth
 from tests.checkpoints.common import ADAPTERS, EXACT, base_model, expect, lora, train
 
@@ -85,7 +85,7 @@ def test_an_adapter_that_alters_a_shared_base_is_caught(tmp_path, monkeypatch):
     tiny.save(base_model(), tmp_path / "base")
     config = peft.LoraConfig(r=2, **ADAPTERS["trained biases"])
     train(base_model(), config).save_pretrained(tmp_path / "adapter")
-    monkeypatch.setattr("arcompare.oracles.lm.stand_ins.with_own_weights", sharing_weights)
+    monkeypatch.setattr("arcompare.oracles.lm.probe.copy_with_weights", copy_sharing_weights)
     candidate = {"path": tmp_path / "base", "adapter": tmp_path / "adapter"}
     with pytest.raises(InputError, match="the reference changed while the other side was loaded"):
         compare(tmp_path / "base", candidate, **EXACT)

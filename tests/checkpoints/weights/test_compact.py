@@ -14,7 +14,7 @@ from arcompare.checkpoints.memory import fitting
 from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.weights import compact
 from arcompare.checkpoints.weights.compact import Compact
-from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import CausalLM
 from arcompare.runs.comparison import run
 from arcompare.settings.checking import make_settings
 from tests import tiny

@@ -10,7 +10,7 @@ from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
 from arcompare import compare
-from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import CausalLM
 from tests import tiny, truth
 from tests.oracles.lm.plain import PROMPTS, assert_scores_match
 
@@ -61,8 +61,8 @@ def test_a_users_own_kernel_is_kept_though_it_differs_only_at_length():
 
 def test_a_patched_kernel_and_eager_half_precision_are_kept(monkeypatch):
     eager = tiny.model("llama", 0, attn_implementation="eager").bfloat16()
-    assert CausalLM(eager, "eager").path == "slots"
+    assert CausalLM(eager, "eager").path == "static"
     assert CausalLM(tiny.model("llama", 0).bfloat16(), "fused").path == "shared"
     kernel = torch._C._nn.scaled_dot_product_attention
     monkeypatch.setattr(F, "scaled_dot_product_attention", lambda *x, **y: kernel(*x, **y))
-    assert CausalLM(tiny.model("llama", 0), "patched").path == "slots"
+    assert CausalLM(tiny.model("llama", 0), "patched").path == "static"

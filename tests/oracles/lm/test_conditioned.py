@@ -5,11 +5,10 @@ import pytest
 import torch
 
 from arcompare.oracles.inputs import Input
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.conditioned import keeping
+from arcompare.oracles.lm.conditioned import inputs
 from arcompare.oracles.lm.conditioned import oracle as conditioned
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
-from arcompare.oracles.lm.model import LanguageModel
+from arcompare.oracles.lm.model import CausalLM, LanguageModel
 from tests import tiny_inputs
 from tests.support import input_families
 from tests.support.input_families import Case, errors, oracle_of
@@ -64,7 +63,7 @@ def test_a_model_with_pictures_is_left_as_it_was():
 
 
 def test_an_input_is_encoded_once_even_after_it_has_left_memory(monkeypatch):
-    monkeypatch.setattr(keeping, "KEPT_BYTES", 0)
+    monkeypatch.setattr(inputs, "KEPT_BYTES", 0)
     monkeypatch.setattr(conditioned, "HELD_BYTES", 0)
     case = Case(model := tiny_inputs.text_to_text("bart", 0), TEXTS)
     oracle = oracle_of(case, "it")

@@ -10,7 +10,7 @@ from arcompare import compare, record
 from arcompare.estimators.ratio import control
 from arcompare.execution import local
 from arcompare.oracles import walk
-from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import CausalLM
 from tests import tiny
 from tests.pretend_devices import PretendDevices, on
 from tests.support import toy_texts as toy
@@ -108,7 +108,7 @@ def test_half_precision_on_a_gpu_has_a_rounding_floor():
 
 
 @pytest.mark.parametrize(
-    ("family", "path"), [("mistral", "shared"), ("gemma2", "shared"), ("bloom", "slots")]
+    ("family", "path"), [("mistral", "shared"), ("gemma2", "shared"), ("bloom", "static")]
 )
 def test_a_model_over_two_gpus_keeps_its_path(family, path):
     """The probe hides a fault of placement behind a slower path, so the path is what shows it."""

@@ -11,7 +11,7 @@ from transformers.models.llama import modeling_llama
 
 from arcompare import InputError, compare
 from arcompare.oracles.lm import onednn
-from arcompare.oracles.lm.causal import CausalLM
+from arcompare.oracles.lm.model import CausalLM
 from tests import tiny, truth
 from tests.checkpoints.common import EXACT, expect, lora, train
 from tests.oracles.lm.plain import assert_scores_match, scores_by_prefix
@@ -94,7 +94,7 @@ def test_code_that_the_probe_does_not_reach_is_measured_as_it_runs(kind, monkeyp
     assert result.tv == pytest.approx(expected, abs=1e-5)
 
 
-def test_scoring_is_rehearsed_too():
+def test_scoring_is_spot_checked_too():
     on_first_block(model := llama(), lambda hidden: from_position(hidden, 25))
     oracle, tokens = CausalLM(model, "the model"), torch.tensor([[3, 4, 5, 3]])
     want = model(torch.tensor([[*LONG_IDS, 3, 4, 5]])).logits[0, -4:].log_softmax(-1)
@@ -107,15 +107,15 @@ def test_a_hook_that_treats_all_positions_alike_keeps_the_fastest_path(dtype):
     on_first_block(model := llama().to(dtype), lambda hidden: hidden + PUSH.to(dtype))
     oracle = CausalLM(model, "the model")
     oracle.start([tuple(LONG_IDS), (0, 3)], 2, 8)
-    assert (oracle.paths.rehearsal.count, oracle.path, oracle.notices) == (1, "shared", [])
+    assert (oracle.engine.spot_check.count, oracle.path, oracle.notices) == (1, "shared", [])
 
 
 @pytest.mark.parametrize("family", tiny.FAMILIES)
-def test_the_libraries_own_code_needs_no_rehearsal(family):
+def test_the_libraries_own_code_needs_no_spot_check(family):
     model = tiny.model(family, 0)
     model.enable_input_require_grads()
     model(torch.tensor([[0]]), output_hidden_states=True)  # which leaves hooks behind
-    assert CausalLM(model, family).paths.rehearsal is None
+    assert CausalLM(model, family).engine.spot_check is None
 
 
 @pytest.mark.parametrize("where", ["class", "function"])
@@ -126,7 +126,7 @@ def test_a_patched_product_is_not_bypassed_however_small_its_effect(where, monke
         monkeypatch.setattr(nn.Linear, "forward", lambda x, y: linear(y, x.weight) * 1.00001)
     else:
         monkeypatch.setattr(nn.functional, "linear", lambda *given: linear(*given) * 1.00001)
-    assert not CausalLM(llama(), "the model").network.products
+    assert not CausalLM(llama(), "the model").network.matmuls
 
 
 def by_a_closure(model):
@@ -199,7 +199,7 @@ def test_a_copy_that_is_not_the_same_model_is_refused():
 
 
 def test_a_copy_that_runs_the_originals_layers_is_refused(monkeypatch):
-    monkeypatch.setattr("arcompare.oracles.lm.twins.with_originals", lambda _: [])
+    monkeypatch.setattr("arcompare.oracles.lm.copies.with_originals", lambda _: [])
     by_a_closure(base := llama())
     with pytest.raises(InputError, match="its own lm_head does not run"):
         compare(tiny.side(base), train(base, lora()), **EXACT)

@@ -7,9 +7,9 @@ import torch
 import transformers
 
 from arcompare import InputError, compare
-from arcompare.oracles.lm import grouped, onednn, prefill, slots
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.shared import attention, store
+from arcompare.oracles.lm import decoding, onednn, static_cache
+from arcompare.oracles.lm.model import CausalLM
+from arcompare.oracles.lm.shared import attention, kv_cache
 from tests import tiny, truth
 from tests.oracles.lm.plain import PROMPTS, assert_scores_match, scores_by_prefix
 
@@ -25,7 +25,7 @@ def test_uneven_prompts_give_what_each_gives_alone(family):
         oracle = CausalLM(model, family)
     if family not in RECURRENT:
         assert (oracle.path, oracle.notices) == (
-            "slots" if family in OWN_ATTENTION else "shared",
+            "static" if family in OWN_ATTENTION else "shared",
             [],
         )
     assert oracle.path != "uncached" or oracle.notices
@@ -45,15 +45,15 @@ def test_each_family_is_at_the_right_distance_from_a_llama(family):
 
 
 def test_a_fast_path_that_is_wrong_is_dropped_with_a_notice(monkeypatch):
-    run = slots.Slots._run
+    run = static_cache.StaticDecoding._run
 
     def forget_padding(self, *step):
         self.padding[:] = 0
         run(self, *step)
 
     monkeypatch.setattr(attention, "merge", lambda own, prompt: own)
-    assert CausalLM(tiny.model("gpt2", 0), "the model").path == "slots"
-    monkeypatch.setattr(slots.Slots, "_run", forget_padding)
+    assert CausalLM(tiny.model("gpt2", 0), "the model").path == "static"
+    monkeypatch.setattr(static_cache.StaticDecoding, "_run", forget_padding)
     model = tiny.model("gpt2", 0)
     oracle = CausalLM(model, "the model")
     assert oracle.path == "cached"
@@ -68,14 +68,14 @@ def test_a_fast_path_that_is_wrong_is_dropped_with_a_notice(monkeypatch):
 @pytest.mark.parametrize("family", ["opt", "bloom"])
 def test_packed_weights_and_evicted_prompts_change_nothing(monkeypatch, family):
     monkeypatch.setattr(onednn, "SMALLEST", 1)
-    for keeper in (prefill, store):
+    for keeper in (static_cache, kv_cache):
         monkeypatch.setattr(keeper, "KEPT_BYTES", 1)
         monkeypatch.setattr(keeper, "TOKENS_PER_PASS", 8)
     model = tiny.model(family, 0)
     oracle = CausalLM(model, family)
-    assert not oracle.network.products.packed
+    assert not oracle.network.matmuls.packed
     assert_scores_match(oracle, model, PROMPTS)
-    assert bool(oracle.network.products.packed) == torch.backends.mkldnn.is_available()
+    assert bool(oracle.network.matmuls.packed) == torch.backends.mkldnn.is_available()
     assert not any("forward" in vars(module) for module in model.modules())
 
 
@@ -84,7 +84,7 @@ def test_weights_are_not_packed_where_memory_is_short(monkeypatch):
     oracle = CausalLM(model := tiny.model("llama", 0), "llama")
     monkeypatch.setattr(onednn, "spare_on_host", lambda: 4 * 4 * model.num_parameters())
     assert_scores_match(oracle, model, PROMPTS)
-    assert not oracle.network.products.packed
+    assert not oracle.network.matmuls.packed
 
 
 def test_weights_that_are_packed_wrongly_are_not_used(monkeypatch):
@@ -163,12 +163,12 @@ def test_the_batch_fits_the_memory_budget():
 
 
 def test_a_cache_that_is_wrong_only_after_the_shortest_prompts_is_dropped(monkeypatch):
-    append = grouped._Group.append
+    advance = decoding.OfOneLength.advance
 
-    def faulty(self, tokens):
-        append(self, tokens * (not self.cached or self.ids.shape[1] > 1))
+    def faulty(self, parents, tokens):
+        advance(self, parents, tokens * (not self.cached or self.ids.shape[1] > 1))
 
-    monkeypatch.setattr(grouped._Group, "append", faulty)
+    monkeypatch.setattr(decoding.OfOneLength, "advance", faulty)
     oracle = CausalLM(model := tiny.model("mamba", 0), "the model")
     assert oracle.path == "uncached"
     assert_scores_match(oracle, model, PROMPTS)

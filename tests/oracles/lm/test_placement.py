@@ -7,8 +7,8 @@ import torch
 from accelerate import dispatch_model
 
 from arcompare import compare
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.twins import in_float32
+from arcompare.oracles.lm.copies import in_float32
+from arcompare.oracles.lm.model import CausalLM
 from tests import tiny
 from tests.oracles.lm.plain import PROMPTS
 
@@ -75,7 +75,7 @@ def test_offloaded_weights_work_and_have_a_rounding_floor(away, tied, tmp_path):
     assert (result.tv, result.notices) == (0, ["the sides gave the same scores"])
     assert result.rounding_floor > 0
 
-    twin = CausalLM(in_float32(model), "the twin")
+    wide = CausalLM(in_float32(model), "the wide")
     expected = whole.float()(torch.tensor([PROMPTS[1]])).logits[:, -1].log_softmax(-1)
-    torch.testing.assert_close(twin.next_log_probs(PROMPTS[1:2]).float(), expected)
+    torch.testing.assert_close(wide.next_log_probs(PROMPTS[1:2]).float(), expected)
     assert all(weight.dtype == torch.bfloat16 for weight in model.parameters())

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from arcompare.execution.local import LocalRunner
-from arcompare.oracles.lm import causal
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.shared import attention, softmax, store
+from arcompare.oracles.lm import model as language_model
+from arcompare.oracles.lm.model import CausalLM
+from arcompare.oracles.lm.shared import attention, kv_cache
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.taming import tame
 from tests import tiny
@@ -25,8 +25,8 @@ def count_fed(model):
 
 @pytest.mark.parametrize("family", ["gpt2", "mistral", "gemma2"])
 def test_a_tree_of_prompts_gives_what_each_gives_alone(family, monkeypatch):
-    monkeypatch.setattr(store, "COLUMNS_PER_PASS", 7)
-    monkeypatch.setattr(softmax, "SCORES_AT_ONCE", 200)
+    monkeypatch.setattr(kv_cache, "COLUMNS_PER_PASS", 7)
+    monkeypatch.setattr(attention, "SCORES_AT_ONCE", 200)
     model = tiny.model(family, 0)
     oracle = CausalLM(model, family)
     assert oracle.path == "shared"
@@ -45,8 +45,8 @@ def test_a_common_start_is_run_once_and_held_once():
         prefixes = {(*p, *x[:t]) for p, x in rows for t in range(4) if x[t] >= 0}
         assert sum(fed) == prefilled + len(prefixes)
 
-    branches = oracle.start(prompts[:2], 100, 4).decoding.branches
-    states = [branches.buffers, *(part.stack.states for part in branches.past)]
+    row_cache = oracle.start(prompts[:2], 100, 4).decoding
+    states = [row_cache.buffers, *(part.stack.states for part in row_cache.past)]
     held = sum(x.nbytes for state in states for pair in state.values() for x in pair)
     token_bytes = 2 * 2 * 8 * 4  # layers, keys and values, size, float32
     assert held == (len(STEM) + 2 * 4 + 100 * 4) * token_bytes
@@ -80,7 +80,7 @@ def test_a_beam_may_fork_and_drop_at_every_step(family):
 @pytest.mark.parametrize("prompts", [[(0,)] * 5, PROMPTS, TREE], ids=["bare", "short", "long"])
 @pytest.mark.parametrize("family", ["gpt2", "gemma2", "bloom", "mamba"])
 def test_along_gives_each_place_once_in_bounded_pieces(family, prompts, monkeypatch):
-    monkeypatch.setattr(causal, "PIECE_FLOATS", 8 * 6)
+    monkeypatch.setattr(language_model, "PIECE_FLOATS", 8 * 6)
     model, lengths = tiny.model(family, 0), np.array([9, 2, 0, 3, 7, 1])[: len(prompts)]
     tokens = np.random.default_rng(0).integers(8, size=(len(prompts), 9))
     tokens[np.arange(9) >= lengths[:, None]] = -1

@@ -1,7 +1,7 @@
 """A model that takes inputs, on the fastest path that agrees with plain uncached passes."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,12 @@ from torch import Tensor
 from arcompare.errors import InputError, first_line, out_of_memory
 from arcompare.oracles.inputs import Input, has_input
 from arcompare.oracles.lm import onednn
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.conditioned.batches import Apart, Mended, Uncached
 from arcompare.oracles.lm.conditioned.encoder_decoder import EncoderDecoder
+from arcompare.oracles.lm.conditioned.inputs import InputModel, output_in
 from arcompare.oracles.lm.conditioned.pictures import WithPictures
-from arcompare.oracles.lm.conditioned.protocol import Kind, given_in
-from arcompare.oracles.lm.conditioned.trial import STEPS, Trial
-from arcompare.oracles.lm.model import PIECE_FLOATS, LanguageModel, LogitCursor
-from arcompare.oracles.lm.paths import fault_in
-from arcompare.oracles.lm.probe import Decoding, Start
+from arcompare.oracles.lm.decoding import Decoding, Grouped, StartDecoding, grown
+from arcompare.oracles.lm.model import PIECE_FLOATS, CausalLM, LanguageModel, LogitCursor
+from arcompare.oracles.lm.probe import Probe, fault_in, mismatch, spread_tokens
 from arcompare.oracles.lm.teacher_forcing import step_by_step
 from arcompare.oracles.protocols import Piece
 from arcompare.oracles.walk import Cursor, Ids, Ints
@@ -38,10 +35,8 @@ class Conditioned(LanguageModel):
         # How it runs on text alone is told only once a prompt has no input.
         self.notices = [notice for notice in loaded.notices if "without a cache" not in notice]
         try:
-            self.kind: Kind = (
-                WithPictures(self.text)
-                if self.text
-                else EncoderDecoder(self.network, inputs[0], self.half)
+            self.kind: InputModel = (
+                WithPictures(self.text) if self.text else EncoderDecoder(self.network, inputs[0])
             )
             first = self.kind.plain(inputs[0].prompt, 1)
             self.alphabet_size = first.shape[1]
@@ -56,8 +51,6 @@ class Conditioned(LanguageModel):
         self.signature = self.signed(first)
         sizes = [self.kind.bytes_of(given) for given in inputs]
         self.input_bytes, self.token_bytes = map(max, zip(*sizes, strict=True))
-        if self.text:
-            self.input_bytes = self.token_bytes * max(len(x.opening) for x in inputs)
 
     def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Cursor:
         return LogitCursor(self, self._start(prefixes, rows, steps))
@@ -72,7 +65,8 @@ class Conditioned(LanguageModel):
     def row_bytes(self, tokens: int) -> int:
         """A cache is copied as its rows fork."""
         copies = 2 if self.path == "cached" else 1
-        own = max(tokens - self._prompt_tokens, 1) * 2 * self.token_bytes
+        prompt = max(len(x.opening) for x in self.inputs) if self.text else 0
+        own = max(tokens - prompt, 1) * 2 * self.token_bytes
         return super().row_bytes(tokens) + own + copies * self.input_bytes
 
     def shared_bytes(self, prompt: int, steps: int) -> int:
@@ -81,24 +75,20 @@ class Conditioned(LanguageModel):
     def fingerprint(self) -> str:
         return self.loaded.fingerprint()
 
-    def twin(self, model: Any) -> LanguageModel:
-        return Conditioned(self.loaded.twin(model), self.inputs, self.length_tried)
-
-    @property
-    def _prompt_tokens(self) -> int:
-        return max(len(x.opening) for x in self.inputs) if self.text else 0
+    def with_model(self, model: Any) -> LanguageModel:
+        return Conditioned(self.loaded.with_model(model), self.inputs, self.length_tried)
 
     def _start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
         if self.text:
-            self.text.paths.expect(steps)
+            self.text.engine.expect(steps)
         if not all(map(has_input, prefixes)):
 
             def either(some: list[Ids]) -> Decoding:
                 assert self.text
-                start = self._start if has_input(some[0]) else self.text.paths.start
+                start = self._start if has_input(some[0]) else self.text.engine.start
                 return start(some, rows, steps)
 
-            decoding = Apart(prefixes, has_input, either)
+            decoding = Grouped(prefixes, has_input, either)
             self.notices += [x for x in self.loaded.notices if x not in self.notices]
             return decoding
         if steps == 1 and len(parts := self._parts(prefixes)) > 1:
@@ -115,53 +105,51 @@ class Conditioned(LanguageModel):
     def _choose_path(self) -> None:
         config, width = self.network.config, self.alphabet_size
         pad: Any = getattr(config, "pad_token_id", None)
-        spread = (*(width * i // 7 for i in (3, 5, 2, 6, 4)), *range(min(width, 512)))
         barred = self.kind.unreadable() | {pad}
-        tokens = [token for token in spread if token not in barred]
+        tokens = [x for x in (*spread_tokens(width), *range(min(width, 512))) if x not in barred]
         # Code of the user's own, or an expert that fills up, may act only from some place on.
         whole = self.network.foreign or hasattr(config, "expert_capacity")
-        steps = max(self.length_tried, STEPS) if whole else STEPS
-        trial = partial(Trial, self.kind, self.inputs, steps=steps, half=self.half)
+        prompts, length = [x.prompt for x in self.inputs], self.length_tried if whole else 0
         # Some models leave the padding token out when they count positions, but not in a cache.
         padded = pad in range(width) and pad not in self.kind.unreadable()
-        usual, with_pad = (
-            trial(tokens),
-            trial([*tokens[:3], pad, *tokens[3:]] if padded else tokens),
-        )
-        with_pad.wanted  # noqa: B018 (a model that fails here is refused, and not merely slow)
+        usual = with_pad = Probe.after(prompts, tokens, length)
+        if padded:
+            with_pad = Probe.after(prompts, [*tokens[:3], pad, *tokens[3:]], length)
+        expected = cache(lambda probe: probe.one_by_one(self.kind.plain))
+        expected(with_pad)  # a model that fails here is refused, and not merely slow
+
+        def fault_on(probe: Probe) -> str | None:
+            return fault_in(lambda: mismatch(probe.walk(self.fastest), expected(probe), self.half))
 
         fault = None
         for path, start in self.kind.paths().items():
             self.path, self.fastest = path, start
-            if self._agrees_at_once(with_pad):
+            if self._agrees_at_once(partial(fault_on, with_pad)):
                 return
-            if padded and not (fault := fault_in(partial(usual.fault, self.fastest))):
-                self.fastest = partial(self._mended, self.fastest, pad)
+            if padded and not (fault := fault_on(usual)):
+                self.fastest = partial(self._plain_after_pad, self.fastest, pad)
                 return
-            fault = fault or fault_in(partial(with_pad.fault, self.fastest))
-        self.path, self.fastest = "uncached", lambda prefixes, *_: Uncached(self._plain, prefixes)
+            fault = fault or fault_on(with_pad)
+        self.path, self.fastest = "uncached", lambda prefixes, *_: _Uncached(self._plain, prefixes)
         cause = fault or "it cannot use one"
         self.notices.append(f"{self.name} runs more slowly, without a cache: {cause}")
 
-    def _agrees_at_once(self, trial: Trial) -> bool:
+    def _agrees_at_once(self, fault: Callable[[], str | None]) -> bool:
         """With oneDNN if that agrees too. A causal LM has settled that on text."""
         if not self.text:
-            self.network.products = onednn.suitable(self.network.modules)
-            if self.network.products and not fault_in(partial(trial.fault, self.fastest)):
+            self.network.matmuls = onednn.suitable(self.network.modules)
+            if self.network.matmuls and not fault():
                 return True
-            self.network.products = onednn.Products()
-        return not fault_in(partial(trial.fault, self.fastest))
+            self.network.matmuls = onednn.Matmuls()
+        return not fault()
 
-    def _mended(
-        self, start: Start, pad: int, prefixes: Sequence[Ids], rows: int, steps: int
+    def _plain_after_pad(
+        self, start: StartDecoding, pad: int, prefixes: Sequence[Ids], rows: int, steps: int
     ) -> Decoding:
-        def has_pad(prefix: Ids) -> bool:
-            return pad in prefix[len(given_in(prefix).prompt) :]
-
-        return Mended(start(prefixes, rows, steps), Uncached(self._plain, prefixes), has_pad)
+        return _UncachedAfterPad(self._plain, prefixes, start(prefixes, rows, steps), pad)
 
     def _plain(self, prefix: Ids) -> Tensor:
-        if self.kind.unreadable().intersection(prefix[len(given_in(prefix).prompt) :]):
+        if self.kind.unreadable().intersection(output_in(prefix)):
             raise InputError(
                 f"an output holds a picture's own token, after which {self.name} cannot go on "
                 "without a cache; set top_k, or make that token a `stop`"
@@ -169,10 +157,43 @@ class Conditioned(LanguageModel):
         return self.kind.plain(prefix, 1)[0]
 
 
+class _Uncached:
+    """A plain pass over each prefix."""
+
+    def __init__(self, plain: Callable[[Ids], Tensor], prefixes: Sequence[Ids]):
+        self.plain, self.prefixes = plain, prefixes
+
+    def logits(self) -> Tensor:
+        return torch.stack([self.plain(prefix) for prefix in self.prefixes])
+
+    def advance(self, parents: Ints, tokens: Ints) -> None:
+        self.prefixes = grown(self.prefixes, parents, tokens)
+
+
+class _UncachedAfterPad(_Uncached):
+    """Only for the rare outputs that hold the padding token, on which `fast` is wrong."""
+
+    def __init__(
+        self, plain: Callable[[Ids], Tensor], prefixes: Sequence[Ids], fast: Decoding, pad: int
+    ):
+        self.plain, self.prefixes, self.fast, self.pad = plain, prefixes, fast, pad
+
+    def logits(self) -> Tensor:
+        logits = self.fast.logits()
+        for row, prefix in enumerate(self.prefixes):
+            if self.pad in output_in(prefix):
+                logits[row] = self.plain(prefix)
+        return logits
+
+    def advance(self, parents: Ints, tokens: Ints) -> None:
+        self.fast.advance(parents, tokens)
+        super().advance(parents, tokens)
+
+
 class _Once:
     """The logits after prefixes that go no further, with few of their inputs held at a time."""
 
-    def __init__(self, start: Start, prefixes: Sequence[Ids], parts: Sequence[Ints]):
+    def __init__(self, start: StartDecoding, prefixes: Sequence[Ids], parts: Sequence[Ints]):
         tables = [start([prefixes[i] for i in x.tolist()], len(x), 1).logits() for x in parts]
         order = torch.as_tensor(np.concatenate(parts).argsort(), device=tables[0].device)
         self.last = torch.cat(tables)[order]

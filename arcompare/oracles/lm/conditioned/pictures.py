@@ -5,8 +5,8 @@ What follows is text, and attends to that prompt's keys and values.
 """
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,15 +17,20 @@ from transformers import DynamicCache
 
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import Input
-from arcompare.oracles.lm.causal import CausalLM
-from arcompare.oracles.lm.conditioned.batches import Apart, forks
-from arcompare.oracles.lm.conditioned.keeping import Recent, Spill
-from arcompare.oracles.lm.conditioned.protocol import distinct_inputs, features_for, given_in
-from arcompare.oracles.lm.probe import Decoding, Start
-from arcompare.oracles.lm.shared.attention import Part, Stack
-from arcompare.oracles.lm.shared.branches import Branches
-from arcompare.oracles.lm.shared.store import stack_up
-from arcompare.oracles.lm.traits import Layout, adapter_bypasses_cache
+from arcompare.oracles.lm.conditioned.inputs import (
+    DiskCache,
+    MemoryCache,
+    distinct_inputs,
+    features_for,
+    given_in,
+    output_in,
+)
+from arcompare.oracles.lm.decoding import Decoding, Grouped, StartDecoding, forks
+from arcompare.oracles.lm.model import CausalLM
+from arcompare.oracles.lm.patches import overriding
+from arcompare.oracles.lm.shared.attention import Stack, StackView
+from arcompare.oracles.lm.shared.kv_cache import RowCache, stack_up
+from arcompare.oracles.lm.traits import CacheLayout, adapter_bypasses_cache
 from arcompare.oracles.walk import Ids, Ints
 
 # Where a picture takes fewer positions than tokens, a model notes the difference on itself.
@@ -43,18 +48,18 @@ class Prefilled(NamedTuple):
 
 class WithPictures:
     def __init__(self, text: CausalLM):
-        self.text, self.network, self.layout = text, text.network, text.paths.layout
+        self.text, self.network, self.layout = text, text.network, text.engine.layout
         if not self.network.accepts & {"pixel_values", "image_patches", "flattened_patches"}:
             raise InputError(f"{text.name} was loaded for text; give pictures in `prompts` too")
         self.shifting = [module for module in self.network.modules if SHIFT in vars(module)]
-        self.recent = {x: Recent[Prefilled](self.network.device) for x in ("shared", "cached")}
-        self.spill = Spill()
+        self.recent = {x: MemoryCache[Prefilled](self.network.device) for x in ("shared", "cached")}
+        self.on_disk = DiskCache()
         # PaliGemma marks its prompt, whose tokens all see one another, apart from its answer.
         self.answer_type = int(self.network.base.config.model_type.startswith("paligemma"))
 
     def plain(self, prefix: Ids, last: int) -> Tensor:
         given = given_in(prefix)
-        features, added = features_for(self.network, given), len(prefix) - len(given.prompt)
+        features, added = features_for(self.network, given), len(output_in(prefix))
         features["input_ids"] = self.network.tensor([prefix[1:]])
         for name in features.keys() & BY_TOKEN:
             known = features[name]
@@ -66,15 +71,14 @@ class WithPictures:
             output = self.network.as_called().call(**features, **self._last(last), use_cache=False)
         return output.logits[0, -last:]
 
-    def paths(self) -> Mapping[str, Start]:
+    def paths(self) -> Mapping[str, StartDecoding]:
         if adapter_bypasses_cache(self.network):
             return {}
-        shares = self.text.path == "shared" and self.text.paths.horizon == float("inf")
+        shares = self.text.path == "shared" and self.text.engine.horizon == float("inf")
         return ({"shared": self._shared} if shares else {}) | {"cached": self._cached}
 
     def bytes_of(self, given: Input) -> tuple[int, int]:
-        """A prompt's keys and values are counted with its tokens."""
-        return 0, self.layout.token_bytes
+        return self.layout.token_bytes * len(given.opening), self.layout.token_bytes
 
     def unreadable(self) -> set[int]:
         config = self.network.base.config
@@ -85,16 +89,8 @@ class WithPictures:
         make = self._for_sharing if path == "shared" else partial(self._prefill, cache=None)
         return self.recent[path].get(given, make)
 
-    @contextmanager
-    def shifted(self, shift: Tensor | None) -> Iterator[None]:
-        before = [(vars(module), vars(module)[SHIFT]) for module in self.shifting]
-        try:
-            for own, _ in before:
-                own[SHIFT] = shift
-            yield
-        finally:
-            for own, value in before:
-                own[SHIFT] = value
+    def shifted(self, shift: Tensor | None) -> AbstractContextManager[None]:
+        return overriding(SHIFT, [(module, shift) for module in self.shifting])
 
     def _last(self, count: int) -> dict[str, int]:
         return {"logits_to_keep": count} if "logits_to_keep" in self.network.accepts else {}
@@ -105,57 +101,45 @@ class WithPictures:
         with self.shifted(None):
             output = self.network.call(**features, use_cache=True)
             shift = next((vars(module)[SHIFT] for module in self.shifting), None)
-        layout = Layout.of(output[name])
+        layout = CacheLayout.of(output[name])
         nbytes = layout.token_bytes + layout.state_bytes
         return Prefilled(output[name], output.logits[0, -1].clone(), shift, nbytes)
 
     def _for_sharing(self, given: Input) -> Prefilled:
-        if spilled := self.spill.get(given):
-            return Prefilled(*spilled)
+        if stored := self.on_disk.get(given):
+            return Prefilled(*stored)
         made = self._prefill(given, DynamicCache())  # without a config, no layer forgets
         made = made._replace(past={i: (x.keys, x.values) for i, x in enumerate(made.past.layers)})
-        self.spill.put(given, tuple(made))
+        self.on_disk.put(given, tuple(made))
         return made
 
     def _shared(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
-        return Apart(prefixes, _added, partial(_Shared, self, rows, steps))
+        start = partial(self._after_prompts, rows, steps)
+        return Grouped(prefixes, lambda x: len(output_in(x)), start)
 
-    def _cached(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
-        return Apart(prefixes, lambda x: (x[0], len(x)), partial(_Cached, self))
-
-
-class _Shared:
-    """Prefixes with equally many tokens after their prompts."""
-
-    def __init__(self, model: WithPictures, rows: int, steps: int, prefixes: Sequence[Ids]):
-        numbers, added = distinct_inputs(prefixes), _added(prefixes[0])
-        held = [model.prefilled(given, "shared") for given in numbers]
+    def _after_prompts(self, rows: int, steps: int, prefixes: Sequence[Ids]) -> RowCache:
+        """The prefixes have equally many tokens after their prompts."""
+        numbers, added = distinct_inputs(prefixes), len(output_in(prefixes[0]))
+        held = [self.prefilled(given, "shared") for given in numbers]
         owner = np.array([numbers[given_in(prefix)] for prefix in prefixes])
         lengths = np.array([len(given.opening) for given in numbers])
         longest_first = np.argsort(-lengths, kind="stable")
         states = stack_up([held[i].past for i in longest_first])
         stack = Stack(states, np.zeros_like(lengths), lengths[longest_first])
-        past = [Part(stack, longest_first.argsort()[owner])]
-        room = rows, steps + added
-        self.branches = Branches(model.network, model.layout.layers, past, lengths[owner], room)
-        self.branches.shift = np.array([0 if x.shift is None else int(x.shift) for x in held])[
-            owner
-        ]
+        past, room = [StackView(stack, longest_first.argsort()[owner])], (rows, steps + added)
+        row_cache = RowCache(self.network, self.layout.layers, past, lengths[owner], room)
+        row_cache.shift = np.array([0 if x.shift is None else int(x.shift) for x in held])[owner]
         if added:
-            self.last = self.branches.feed(np.array([x[-added:] for x in prefixes]))[:, 0]
+            row_cache.last = row_cache.feed(np.array([x[-added:] for x in prefixes]))[:, 0]
         else:
-            self.last = torch.stack([held[i].logits for i in owner])
+            row_cache.last = torch.stack([held[i].logits for i in owner])
+        return row_cache
 
-    def logits(self) -> Tensor:
-        return self.last
-
-    def advance(self, parents: Ints, tokens: Ints) -> None:
-        del self.last  # before the next is made
-        self.branches.fork(parents)
-        self.last = self.branches.feed(tokens[:, None])[:, 0]
+    def _cached(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
+        return Grouped(prefixes, lambda x: (x[0], len(x)), partial(_CachedRows, self))
 
 
-class _Cached:
+class _CachedRows:
     """Prefixes of one length after one prompt, in a copy of the model's own cache."""
 
     def __init__(self, model: WithPictures, prefixes: Sequence[Ids]):
@@ -164,7 +148,7 @@ class _Cached:
         self.cache = copy.deepcopy(self.held.past)
         self.cache.reorder_cache(model.network.tensor([0] * self.rows))
         self.last = self.held.logits.repeat(self.rows, 1)
-        for place in range(-_added(prefixes[0]), 0):
+        for place in range(-len(output_in(prefixes[0])), 0):
             self.advance(np.arange(self.rows), np.array([prefix[place] for prefix in prefixes]))
 
     def logits(self) -> Tensor:
@@ -177,7 +161,3 @@ class _Cached:
         self.rows = len(parents)
         with self.model.shifted(self.held.shift):
             self.last, self.cache = network(network.tensor(tokens[:, None]), self.cache)
-
-
-def _added(prefix: Ids) -> int:
-    return len(prefix) - len(given_in(prefix).prompt)

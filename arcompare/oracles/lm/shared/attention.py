@@ -2,6 +2,9 @@
 
 The model makes the queries, keys and values, and states the rule for which positions see which.
 So windows and chunks are its own, and apply to each row's true positions.
+
+A softmax over all the keys is a mixture of the softmaxes over each part, weighted by each part's
+total of exp(score). So the parts can be attended to apart, and merged with nothing approximated.
 """
 
 import math
@@ -17,9 +20,9 @@ from torch import Tensor
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.masking_utils import causal_mask_function
 
-from arcompare.oracles.lm.network import Network
-from arcompare.oracles.lm.placement import Upload
-from arcompare.oracles.lm.shared.softmax import Attended, attend, merge, with_sinks
+from arcompare.oracles.lm.decoding import Upload
+from arcompare.oracles.lm.network import ATTENTION, Network
+from arcompare.oracles.lm.patches import overriding
 from arcompare.oracles.walk import Ints
 
 NAME = "arcompare"
@@ -27,6 +30,8 @@ ABSENT = -1
 HARMLESS = ("position_ids", "cache_position")  # tensors that attention is given and does not use
 
 KeysValues = tuple[Tensor, Tensor]
+
+SCORES_AT_ONCE = 2**25
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,14 @@ class Stack:
     length: Ints
 
 
-class Part(NamedTuple):
+class StackView(NamedTuple):
     stack: Stack
     run: Ints  # that each row reads, or ABSENT
+
+
+class Attended(NamedTuple):
+    mean: Tensor  # of the values, [..., size]
+    log_total: Tensor  # of exp(score), [..., 1], in float32 at least
 
 
 class _Seating(NamedTuple):
@@ -60,7 +70,7 @@ class _Rule:
 
 
 class Attention:
-    def __init__(self, network: Network, parts: Sequence[Part], positions: Ints, *more: Ints):
+    def __init__(self, network: Network, parts: Sequence[StackView], positions: Ints, *more: Ints):
         """The first part is the rows' own tokens. `more` go to the device in the same transfer."""
         self.network, self.parts = network, parts
         seatings = [x for part in parts for x in _seat(part)]
@@ -81,15 +91,11 @@ class Attention:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        before = [(x, x._attn_implementation_internal) for x in self.network.configs.values()]
         token = _current.set(self)
         try:
-            for config, _ in before:
-                config._attn_implementation_internal = NAME
-            yield
+            with overriding(ATTENTION, [(x, NAME) for x in self.network.configs.values()]):
+                yield
         finally:
-            for config, name in before:
-                config._attn_implementation_internal = name
             _current.reset(token)
 
     def __call__(
@@ -167,7 +173,7 @@ class Attention:
         return _Seating(*self.upload.on(device)[fields * index : fields * (index + 1)])
 
 
-def _seat(part: Part) -> tuple[Ints, Ints, Ints, Ints]:
+def _seat(part: StackView) -> tuple[Ints, Ints, Ints, Ints]:
     """The fields of a `_Seating`."""
     readers = np.flatnonzero(part.run != ABSENT)
     readers = readers[part.run[readers].argsort(kind="stable")]
@@ -188,6 +194,47 @@ def _attention(
 
 def _mask(mask_function: Callable[..., Tensor], **_: Any) -> _Rule:
     return _Rule(mask_function)
+
+
+def attend(
+    queries: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    bias: Tensor | None,
+    scale: float,
+    softcap: float | None,
+) -> Attended:
+    """The first three are [batch, heads, tokens, size]. `bias` is added to the scores."""
+    if queries.is_cpu and softcap is None and keys.shape == values.shape:
+        fused = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
+        mean, log_total = fused(queries, keys, values, attn_mask=bias, scale=scale)
+        return Attended(mean.to(log_total.dtype), log_total[..., None])
+
+    wide = torch.promote_types(queries.dtype, torch.float32)
+    keys, values = keys.to(wide), values.to(wide)
+    size, pieces = max(1, SCORES_AT_ONCE // keys.shape[:3].numel()), []
+    for first in range(0, queries.shape[2], size):
+        some = slice(first, first + size)
+        scores = (queries[:, :, some].to(wide) * scale) @ keys.mT
+        if softcap is not None:
+            scores.div_(softcap).tanh_().mul_(softcap)
+        if bias is not None:
+            scores += bias.expand(-1, -1, queries.shape[2], -1)[:, :, some]
+        top = scores.amax(-1, keepdim=True)
+        total = scores.sub_(top).exp_().sum(-1, keepdim=True)
+        pieces.append((scores @ values / total, top + total.log()))
+    return Attended(*(torch.cat(column, 2) for column in zip(*pieces, strict=True)))
+
+
+def merge(first: Attended, second: Attended) -> Attended:
+    share = (second.log_total - first.log_total).sigmoid_()
+    log_total = torch.logaddexp(first.log_total, second.log_total)
+    return Attended(torch.lerp(first.mean, second.mean, share), log_total)
+
+
+def with_sinks(attended: Attended, sinks: Tensor) -> Tensor:
+    """The mean when each head has one more score, whose value is zero."""
+    return attended.mean * (attended.log_total - sinks).sigmoid()
 
 
 _current: ContextVar[Attention] = ContextVar("attention")

@@ -4,31 +4,27 @@ The probe is short. Code that a user has put on a model may act only on some pro
 position on, and then does something else when it is shown one token at a time.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from itertools import cycle, islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from arcompare.oracles.lm.decoding import StartDecoding
 from arcompare.oracles.lm.network import Network
-from arcompare.oracles.lm.probe import Start
-from arcompare.oracles.lm.teacher_forcing import by_plain_passes
-from arcompare.oracles.protocols import Piece
+from arcompare.oracles.lm.teacher_forcing import Scorer, by_plain_passes
 from arcompare.oracles.walk import PAD, Ids, Ints
 
-MOST_ROWS, MOST_TOKENS = 32, 1024  # in one rehearsal, unless a single row has more tokens
-FOR_NEW_PROMPTS = 4  # rehearsals; after these, only a greater length brings another
+MOST_ROWS, MOST_TOKENS = 32, 1024  # in one spot check, unless a single row has more tokens
+FOR_NEW_PROMPTS = 4  # spot checks; after these, only a greater length brings another
 BUCKETS = 256  # a distribution is kept as the masses of this many sets of tokens
 MOST_LOGITS = 2**26  # in one pass
 
-Scorer = Callable[[Sequence[Ids], Ints, int], Iterable[Piece]]
-"""As the functions of `teacher_forcing`."""
 
-
-class Rehearsal:
-    def __init__(self, network: Network, width: int, half: bool):
-        self.network, self.width, self.half = network, width, half
+class SpotCheck:
+    def __init__(self, network: Network, width: int):
+        self.network, self.width = network, width
         self.places = max(1, MOST_LOGITS // width)
         self.count = self.longest = 0
         self.seen: set[Ids] = set()
@@ -47,7 +43,9 @@ class Rehearsal:
         self.seen.update(prompts[row] for row in rows)
         return rows
 
-    def drawing(self, start: Start, prompts: Sequence[Ids], steps: int, causal: bool) -> str | None:
+    def drawing(
+        self, start: StartDecoding, prompts: Sequence[Ids], steps: int, causal: bool
+    ) -> str | None:
         """How the engine errs as it draws, if it does. The run's own randomness is not used."""
         generator, rows = torch.Generator().manual_seed(self.count), np.arange(len(prompts))
         decoding = start(prompts, len(prompts), steps)
@@ -78,7 +76,7 @@ class Rehearsal:
         want = self._table(lambda *given: by_plain_passes(own, *given), prompts, tokens)
         gaps = (got - want).abs().sum(-1)[tokens != PAD] / 2
         # In half precision, rounding alone can send a token to another expert.
-        gap, tolerance = (gaps.mean(), 0.05) if self.half else (gaps.max(), 1e-3)
+        gap, tolerance = (gaps.mean(), 0.05) if self.network.half else (gaps.max(), 1e-3)
         return f"a step is {gap:.2g} from its own call" if gap > tolerance else None
 
     def _table(self, scorer: Scorer, prompts: Sequence[Ids], tokens: Ints) -> Tensor:

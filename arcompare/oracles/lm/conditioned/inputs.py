@@ -1,22 +1,69 @@
-"""What has been computed from inputs: the latest in memory, and all in a temporary file."""
+"""What the engine asks of a model that takes inputs, and the caches of what it computes of them."""
 
 import io
 import shutil
 import tempfile
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import IO, Any, Generic, Protocol, TypeVar
 
 import torch
+from torch import Tensor
 
-from arcompare.oracles.inputs import Input
+from arcompare.oracles.inputs import Input, input_of
+from arcompare.oracles.lm.decoding import StartDecoding
+from arcompare.oracles.lm.network import Network
+from arcompare.oracles.walk import Ids
 from arcompare.system.memory import return_freed_memory
 
 KEPT_BYTES = 2**27
 TIDIED_AFTER = 2**28  # bytes dropped, whose holes the allocator would otherwise keep
-SPILLED_BYTES = 2**32  # or a quarter of the free disk; past that, inputs are encoded again
+DISK_BYTES = 2**32  # or a quarter of the free disk; past that, inputs are encoded again
+
+
+class InputModel(Protocol):
+    """Every prefix here begins with an `Input`."""
+
+    def plain(self, prefix: Ids, last: int) -> Tensor:
+        """The logits after each of the last tokens, [last, width], from one uncached pass."""
+
+    def paths(self) -> Mapping[str, StartDecoding]:
+        """The faster ways to decode that may suit this model, the fastest first."""
+
+    def bytes_of(self, given: Input) -> tuple[int, int]:
+        """What an input takes while rows follow it, and what each of their tokens takes."""
+
+    def unreadable(self) -> set[int]:
+        """Tokens that a plain pass refuses in an output."""
+
+
+def given_in(prefix: Ids) -> Input:
+    given = input_of(prefix)
+    assert given is not None
+    return given
+
+
+def output_in(prefix: Ids) -> Ids:
+    return prefix[len(given_in(prefix).prompt) :]
+
+
+def distinct_inputs(prefixes: Sequence[Ids]) -> dict[Input, int]:
+    """Each with its number, in order of appearance."""
+    return {x: i for i, x in enumerate(dict.fromkeys(map(given_in, prefixes)))}
+
+
+def features_for(network: Network, given: Input) -> dict[str, Any]:
+    """On the model's device, and in its dtype."""
+
+    def moved(value: Any) -> Any:
+        if not torch.is_tensor(value):
+            return value
+        dtype = network.base.dtype if value.is_floating_point() else None
+        return value.to(network.device, dtype)
+
+    return {name: moved(value) for name, value in given.read().items()}
 
 
 class Sized(Protocol):
@@ -27,7 +74,9 @@ class Sized(Protocol):
 T = TypeVar("T", bound=Sized)
 
 
-class Recent(Generic[T]):
+class MemoryCache(Generic[T]):
+    """The latest that were used."""
+
     def __init__(self, device: torch.device):
         self.kept: OrderedDict[int, T] = OrderedDict()
         self.nbytes = self.dropped = 0
@@ -48,7 +97,7 @@ class Recent(Generic[T]):
         return made
 
 
-class Spill:
+class DiskCache:
     """Tensors in plain containers. The file has no name, and goes when this object does."""
 
     def __init__(self) -> None:
@@ -75,5 +124,5 @@ class Spill:
     def _open(self) -> IO[bytes]:
         self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, self.file.close)
-        self.room = min(SPILLED_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 4)
+        self.room = min(DISK_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 4)
         return self.file

@@ -1,11 +1,11 @@
-"""Decoding for models that cache plain keys and values, but attend to them in their own way.
+"""A preallocated KV cache, for models that attend to plain keys and values in their own way.
 
-Each prefix owns a slot in buffers that are allocated once. A step writes one column. Only a
-prefix that forks, or that moves into the gap left by a dropped one, is copied.
+Each prefix owns a slot in its buffers. A step writes one column. Only a prefix that forks, or that
+moves into the gap left by a dropped one, is copied.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,71 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import DynamicCache, DynamicLayer
 
-from arcompare.oracles.lm.forks import NO_SLOTS, copy_slots, reseat
-from arcompare.oracles.lm.placement import Upload
-from arcompare.oracles.lm.prefill import Prefill
+from arcompare.oracles.lm.decoding import NO_SLOTS, Upload, assign_slots, copy_slots
+from arcompare.oracles.lm.network import Network
+from arcompare.oracles.lm.shared.segments import common_length
 from arcompare.oracles.memory import empty, new_table
 from arcompare.oracles.walk import Ids, Ints
 
+State = list[Tensor]
+"""Keys, then values, for each layer in turn: [heads, tokens, size]."""
 
-class Slots:
+KEPT_BYTES = 2**27
+TOKENS_PER_PASS = 1024
+
+
+class Prefill:
+    """The keys and values of whole prompts, computed once and kept between batches."""
+
+    def __init__(self, network: Network):
+        self.network = network
+        self.kept: OrderedDict[Ids, State] = OrderedDict()
+        self.kept_bytes = 0
+
+    def states(self, prompts: Sequence[Ids]) -> Iterator[tuple[Ids, State]]:
+        """Each distinct prompt that is not empty, with its state, in no set order."""
+        new = []
+        for prompt in filter(None, dict.fromkeys(prompts)):
+            if prompt in self.kept:
+                self.kept.move_to_end(prompt)
+                yield prompt, self.kept[prompt]
+            else:
+                new.append(prompt)
+        if not new:
+            return
+        # What all the prompts begin with, such as a system prompt, runs once too.
+        heads = [prompt[:-1] for prompt in new]
+        stem = new[0][: common_length(min(heads), max(heads))] if len(new) > 1 else ()
+        stem_state = dict(self.states([stem])).get(stem, [])
+        new.sort(key=len, reverse=True)
+        while new:
+            count = max(1, TOKENS_PER_PASS // len(new[0]))
+            yield from self._run(new[:count], len(stem), stem_state)
+            del new[:count]
+
+    def _run(self, prompts: list[Ids], known: int, stem: State) -> Iterator[tuple[Ids, State]]:
+        cache: Any = DynamicCache()  # without a config, no layer forgets what leaves its window
+        shared = [tensor.expand(len(prompts), -1, -1, -1) for tensor in stem]
+        for layer, (keys, values) in enumerate(zip(shared[::2], shared[1::2], strict=True)):
+            cache.update(keys, values, layer)
+        # Padding on the right needs no mask: no real token comes after it.
+        longest = len(prompts[0])
+        ids = [prompt[known:] + prompt[-1:] * (longest - len(prompt)) for prompt in prompts]
+        self.network(self.network.tensor(ids), cache)
+        tensors = [tensor for layer in cache.layers for tensor in (layer.keys, layer.values)]
+        for row, prompt in enumerate(prompts):
+            state = [tensor[row, :, : len(prompt)].clone() for tensor in tensors]
+            self._keep(prompt, state)
+            yield prompt, state
+
+    def _keep(self, prompt: Ids, state: State) -> None:
+        self.kept[prompt] = state
+        self.kept_bytes += sum(tensor.nbytes for tensor in state)
+        while self.kept_bytes > KEPT_BYTES and len(self.kept) > 1:
+            self.kept_bytes -= sum(tensor.nbytes for tensor in self.kept.popitem(last=False)[1])
+
+
+class StaticDecoding:
     def __init__(self, prefill: Prefill, prompts: Sequence[Ids], rows: int, steps: int):
         _, like = next(prefill.states([(0,)]))  # for its shapes, dtypes and devices
         self.network = prefill.network
@@ -36,7 +93,7 @@ class Slots:
 
     def advance(self, parents: Ints, tokens: Ints) -> None:
         source = self.slot[parents]
-        self.slot, origin, target = reseat(source)
+        self.slot, origin, target = assign_slots(source)
         prefix = self.slot.argsort()
         self.padding = self.padding[source[prefix]]
         self._run(tokens[prefix], origin, target)
@@ -59,7 +116,9 @@ class Slots:
             copy_slots(buffer[:, :, : self.filled], *upload.on(buffer.device)[:2])
         cache: Any = DynamicCache()
         live = [buffer[: len(tokens)] for buffer in self.buffers]
-        cache.layers = [_Layer(*kv, self.filled) for kv in zip(live[::2], live[1::2], strict=True)]
+        cache.layers = [
+            _StaticLayer(*kv, self.filled) for kv in zip(live[::2], live[1::2], strict=True)
+        ]
         ids, padding = upload.on(self.network.device)[2:4]
         extra = {"position_ids": self.filled - padding}
         if self.padding.any():
@@ -71,7 +130,7 @@ class Slots:
         self.filled += 1
 
 
-class _Layer(DynamicLayer):
+class _StaticLayer(DynamicLayer):
     """Looks like a layer that grows, but writes into the buffers."""
 
     def __init__(self, key_buffer: Tensor, value_buffer: Tensor, filled: int):
