@@ -14,7 +14,7 @@ from arcompare.prompts.fields import (
     find_prompt,
     without_field,
 )
-from arcompare.prompts.inputs import TARGETS, TEXT_ONLY, Inputs, find_asked, without_targets
+from arcompare.prompts.inputs import TARGETS, TEXT_ONLY, Inputs, find_prompt_beside, without_targets
 from arcompare.prompts.records import Completion, Prompt, read_found, to_prompt
 from arcompare.prompts.template_inputs import CONTINUE
 from arcompare.prompts.values import (
@@ -29,13 +29,13 @@ from arcompare.prompts.values import (
 
 # Tried after a prompt's usual fields. A preference pair may hold its prompt within `chosen`.
 QUESTIONS = ("question", "problem", "query", "input", "inputs", "chosen")
-ASKING = ("prompt", "instruction", "question", "problem", "query", "input", "inputs")
+QUESTION_FIELDS = ("prompt", "instruction", "question", "problem", "query", "input", "inputs")
 # The first that is filled is scored, so a worked solution comes before its bare result.
 ANSWER_FIELDS = (
     *("completion", "chosen", "chosen_response", "output", "response", "solution"),
     *("canonical_solution", "answer", "target", "targets", "completions"),
 )
-RUN_ON = ("completion", "chosen", "canonical_solution")  # they follow a `prompt` with no gap
+NO_GAP = ("completion", "chosen", "canonical_solution")  # they follow a `prompt` with no gap
 REASONING_FIELDS = (*REASONING, "rationale", "cot", "complex_cot")
 GAP = "\n\n"
 
@@ -59,7 +59,7 @@ def to_text(
 
     text = read_found(found, source, bool(field), inputs)
     if field or not _lacks_answer(text, found):
-        return text if field and found.name not in ASKING else _with_unused(text, found)
+        return text if field and found.name not in QUESTION_FIELDS else _with_unused(text, found)
     if path := _answer_field(found):
         return _with_unused(_answered(text, found, path, source), found)
     if any(name in found.beside and not found.filled(name) for name in ANSWER_FIELDS):
@@ -89,7 +89,7 @@ def _with_target(
     record: Mapping[Any, Any], source: str, field: str | None, inputs: Inputs
 ) -> Prompt:
     """Beside a clip or a picture, `text` or a named field of text is the target."""
-    found = find_asked(record, source, None, text=False)
+    found = find_prompt_beside(record, source, None, text=False)
     if field:
         named = find_prompt(record, source, field)
         if is_blank(named.value):
@@ -152,7 +152,7 @@ def _answered(text: Prompt, found: PromptField, path: str, source: str) -> Promp
             if isinstance(thought := found.beside[name], str) and thought.strip() not in value:
                 turn[REASONING[0]] = checked_text(found.beside.pop(name), source)
                 break
-        runs_on = found.path == "prompt" and path in RUN_ON
+        runs_on = found.path == "prompt" and path in NO_GAP
         return text._replace(answer=Completion([turn], "" if runs_on else GAP))
 
     asked = content if isinstance(content, list) else [{"role": "user", "content": content}]

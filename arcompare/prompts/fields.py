@@ -25,8 +25,8 @@ PUBLISHED = ("conversations", "conversation", "turns", "body.messages", "body.pr
 CHAT_FIELDS = ("messages", "conversations", "conversation", "turns")
 
 # Fields that may be the same prompt over again, and fields that add to one.
-RIVALS = frozenset({*FIELDS, *CHAT_FIELDS, "question", "query", "problem"})
-COMPANIONS = frozenset(
+OTHER_PROMPTS = frozenset({*FIELDS, *CHAT_FIELDS, "question", "query", "problem"})
+PROMPT_PARTS = frozenset(
     {
         *("system", "system_prompt", "system_message", "system_instruction", "sys_prompt"),
         *("developer", "instructions", "preamble", "persona", "user_prompt", "prefix", "suffix"),
@@ -67,7 +67,7 @@ LABELS = frozenset(
     }
 )
 # Part of a prompt however short: `user_input`, `option_1`, or a table's columns A to D.
-GIVENS = frozenset({"input", "context", "passage", "document", "option", "choice", "hint", *"abcd"})
+INPUTS = frozenset({"input", "context", "passage", "document", "option", "choice", "hint", *"abcd"})
 PROSE, PROSE_IN_A_LABEL = 4, 12  # words
 DISTINCT = 20  # characters that do not turn up within another text by chance
 
@@ -206,7 +206,7 @@ def _beside(holder: Any, own: object, source: str) -> dict[str, Any]:
         name = snake_case(str(key))
         if key == own:
             continue
-        if name not in COMPANIONS and name not in RIVALS:
+        if name not in PROMPT_PARTS and name not in OTHER_PROMPTS:
             if name in beside:  # both are kept, so that neither goes unseen
                 name = f"second_{name}"
             beside[name] = value
@@ -220,7 +220,7 @@ def _beside(holder: Any, own: object, source: str) -> dict[str, Any]:
 @lru_cache(maxsize=1024)
 def snake_case(key: str) -> str:
     name = name_of(key)
-    known = name in COMPANIONS or name in RIVALS
+    known = name in PROMPT_PARTS or name in OTHER_PROMPTS
     return name if known else _WORD_BREAK.sub("_", key.strip()).lower()
 
 
@@ -242,9 +242,9 @@ class UnusedFields(NamedTuple):
     def among(self, fields: Mapping[str, Any]) -> Iterator[str]:
         """The paths to name, of the fields that stand beside the one that was read."""
         for path, value in fields.items():
-            if (name := last_step(path)) in COMPANIONS:
+            if (name := last_step(path)) in PROMPT_PARTS:
                 yield path
-            elif name not in RIVALS:
+            elif name not in OTHER_PROMPTS:
                 yield from self.within(value, path)
             elif not self._same_prompt(value):
                 yield path
@@ -269,7 +269,7 @@ class UnusedFields(NamedTuple):
                 yield from self.within(item, path, depth + 1)
 
     def _least_words(self, steps: list[str]) -> int:
-        if steps[-1] in COMPANIONS or _kind(steps[-1]) in GIVENS:
+        if steps[-1] in PROMPT_PARTS or _kind(steps[-1]) in INPUTS:
             return 1
         return PROSE_IN_A_LABEL if any(_kind(step) in LABELS for step in steps) else self.words
 

@@ -47,7 +47,7 @@ Takes = Callable[[str], bool]
 PARTS = "typed_parts"
 MARK = "\ufdd0"  # Unicode keeps it for use within a program, so no text should hold it
 
-ASKED = (*FIELDS, *PUBLISHED, "question", "query", "problem")
+MEDIA_PROMPTS = (*FIELDS, *PUBLISHED, "question", "query", "problem")
 TARGETS = (
     *("text", "transcript", "transcription", "sentence", "caption"),
     *("normalized_text", "raw_text", "raw_transcription"),
@@ -150,13 +150,13 @@ class Inputs:
         return {kind: _chosen(keys, MEDIA_FIELDS[kind], source) for kind, keys in found.items()}
 
 
-def find_asked(
+def find_prompt_beside(
     record: Mapping[Any, Any], source: str, field: str | None, text: bool
 ) -> PromptField:
     """Its prompt, which may be empty. `text` says whether the field of that name can be one."""
     if field and not (name_of(field) in KINDS or name_of(field) == FILE_NAME):
         return find_prompt(record, source, field)
-    paths = (path for path in ASKED if text or path != "text")
+    paths = (path for path in MEDIA_PROMPTS if text or path != "text")
     found = (follow(record, path, source) for path in paths)
     filled = next((x for x in found if x and not is_blank(x.value)), None)
     return filled or find_prompt({**record, "prompt": ""}, source, "prompt")

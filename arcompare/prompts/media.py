@@ -161,6 +161,8 @@ class Spool:
 
 
 class Spooled:
+    """Where in a spool one input's bytes are."""
+
     def __init__(self, spool: Spool, start: int, size: int):
         self.spool, self.start, self.size = spool, start, size
 

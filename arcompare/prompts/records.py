@@ -23,7 +23,7 @@ from arcompare.prompts.inputs import (
     TEXT_ONLY,
     Inputs,
     as_typed,
-    find_asked,
+    find_prompt_beside,
     text_parts,
     without_targets,
 )
@@ -32,8 +32,8 @@ from arcompare.prompts.template_inputs import (
     ARGUMENTS,
     Tools,
     ends_with_answer,
-    flagged,
     is_request,
+    prefill_flag,
     take_arguments,
     take_tools,
 )
@@ -52,7 +52,7 @@ SYSTEM_FIELDS = {"conversations": "system", "body.input": "body.instructions"}
 WITH_INPUT = ("instruction", "question")  # the second is looked for only in held-out text
 
 # Beside a clip these look as if they were heeded, but it is heard whole, and as the settings say.
-UNHEEDED = ("offset", "start", "end", "start_time", "end_time", "begin_time", "language", "task")
+IGNORED = ("offset", "start", "end", "start_time", "end_time", "begin_time", "language", "task")
 
 
 class Completion(NamedTuple):
@@ -204,7 +204,7 @@ def _from_record(
     record: Mapping[Any, Any], source: str, field: str | None, inputs: Inputs
 ) -> Prompt:
     if inputs.of_record:
-        found = without_targets(find_asked(record, source, field, inputs.takes(TEXT)))
+        found = without_targets(find_prompt_beside(record, source, field, inputs.takes(TEXT)))
     else:
         found = find_prompt(record, source, field)
     prompt = read_found(found, source, bool(field), inputs)
@@ -214,7 +214,7 @@ def _from_record(
 
 def _from_turns(turns: Sequence[Mapping[Any, Any]], source: str, inputs: Inputs) -> Prompt:
     messages, media = inputs.chat(turns, source)
-    arguments = flagged(messages) or None
+    arguments = prefill_flag(messages) or None
     prompt = Prompt(messages, source, tuple(unread_keys(messages)), None, arguments, media=media)
     contents = (listed(turn.get("content")) for turn in turns)
     if parts := [content for content in contents if isinstance(content, list | Mapping)]:
@@ -275,7 +275,7 @@ def _with_media(prompt: Prompt, media: tuple[Media, ...], found: PromptField) ->
             )
         return prompt
     has_sound = any(one.kind == AUDIO for one in media)
-    named = [name for name in UNHEEDED if has_sound and found.filled(name)]
+    named = [name for name in IGNORED if has_sound and found.filled(name)]
     return prompt._replace(media=media, unused=(*prompt.unused, *named)) if media else prompt
 
 

@@ -42,7 +42,7 @@ class ChatInput(NamedTuple):
         """With these turns, or none, in place of one."""
         return self._replace(turns=[*self.turns[:index], *turns, *self.turns[index + 1 :]])
 
-    def saying(self, index: int, content: str) -> "ChatInput":
+    def with_content(self, index: int, content: str) -> "ChatInput":
         return self.with_turn(index, self.turns[index] | {"content": content})
 
     @property
@@ -78,7 +78,7 @@ class Template:
         return _DATE.sub(lambda call: json.dumps(self.now.strftime(call[2])), template)
 
     def render(self, chat: ChatInput) -> str:
-        return self._apply(chat, self._form(chat).as_parts)
+        return self._apply(chat, self.format_of(chat).as_parts)
 
     def attempt(self, chat: ChatInput) -> str | None:
         """For chats that the user never gave, which a template is free to refuse."""
@@ -88,7 +88,7 @@ class Template:
 
     def checked(self, chat: ChatInput) -> str:
         """The text, unless the template leaves out a whole message that is not the assistant's."""
-        text, unseen = self.render(chat), self.unseen(chat)
+        text, unseen = self.render(chat), self.format_of(chat).unseen
         for index, turn in enumerate(chat.turns):
             role, content = turn["role"], turn["content"].strip()
             doubtful = role != "assistant" and (index in unseen or content not in text)
@@ -101,14 +101,10 @@ class Template:
                 )
         return text
 
-    def unseen(self, chat: ChatInput) -> Collection[int]:
-        """The turns whose marker does not come out."""
-        return self._form(chat).unseen
-
     def around(self, chat: ChatInput, index: int) -> tuple[str, str] | None:
         """What the template writes before and after this turn's content, if it has a place."""
         marker = next(_markers(self.attempt(chat) or ""))
-        text = self.attempt(chat.saying(index, marker)) or ""
+        text = self.attempt(chat.with_content(index, marker)) or ""
         return (text.partition(marker)[0], text.rpartition(marker)[2]) if marker in text else None
 
     def fate(self, chat: ChatInput, index: int, text: str) -> Fate:
@@ -116,7 +112,7 @@ class Template:
         if not (content := chat.turns[index]["content"].strip()):
             return Fate.USED
         if not (frame := self.around(chat, index)):
-            if self.attempt(chat.saying(index, _altered(content, 0))) == text:
+            if self.attempt(chat.with_content(index, _altered(content, 0))) == text:
                 return Fate.LEFT_OUT
             return Fate.USED if content in text else Fate.CHANGED
         start = shared_length(text, frame[0])
@@ -127,8 +123,8 @@ class Template:
         # Escaping loses nothing, and a switch like /no_think acts elsewhere. Text is lost only if
         # another chat gives the same: with what was shown, with another character, or with no turn.
         altered = _altered(content, shared_length(content, shown))
-        others = chat.saying(index, shown), chat.saying(index, altered), chat.with_turn(index)
-        if text not in map(self.attempt, others):
+        others = [chat.with_content(index, x) for x in (shown, altered)]
+        if text not in map(self.attempt, [*others, chat.with_turn(index)]):
             return Fate.USED
         is_switch = re.fullmatch(r"/\w+", content)  # which may well ask for the default
         return Fate.CHANGED if shown else Fate.USED if is_switch else Fate.LEFT_OUT
@@ -141,12 +137,12 @@ class Template:
             return False
         return self.attempt(chat.with_turn(index, turn | {PARTS: words})) != text
 
-    def _form(self, chat: ChatInput) -> ContentFormat:
+    def format_of(self, chat: ChatInput) -> ContentFormat:
         if (shape := chat.shape) not in self.forms:
-            self.forms[shape] = self._find_form(chat)
+            self.forms[shape] = self._find_format(chat)
         return self.forms[shape]
 
-    def _find_form(self, chat: ChatInput) -> ContentFormat:
+    def _find_format(self, chat: ChatInput) -> ContentFormat:
         """Text wherever that serves, and typed parts for the fewest roles that need them."""
         fresh = _markers(repr((chat.tools, chat.arguments)))
         markers = {i: next(fresh) for i, turn in enumerate(chat.turns) if turn["content"]}
@@ -204,7 +200,7 @@ class DroppedText:
     def search(self, chats: Sequence[ChatInput]) -> None:
         """Checks the first chats, those of other shapes, and any whose text looks altered."""
         shapes = {_outline(chat): chat for chat in reversed(chats)}
-        for chat in (*chats[:CHECKED], *islice(shapes.values(), CHECKED), *self._suspects(chats)):
+        for chat in (*chats[:CHECKED], *islice(shapes.values(), CHECKED), *self._doubtful(chats)):
             self.check(chat)
 
     def check(self, chat: ChatInput) -> None:
@@ -216,7 +212,7 @@ class DroppedText:
         chat = chat._replace(turns=turns)
         if (text := self.template.attempt(chat)) is None:
             return  # it is refused when it is drawn
-        unseen = self.template.unseen(chat)
+        unseen = self.template.format_of(chat).unseen
         for index, turn in enumerate(turns):
             content = turn["content"].strip()
             if len(content) < DISTINCT or content not in text or index in unseen:
@@ -245,7 +241,7 @@ class DroppedText:
             notice = f"the chat template {fate.value} {role} messages, as in {source}{outcome}"
             self.found.setdefault((role, outcome), notice)
 
-    def _suspects(self, chats: Sequence[ChatInput]) -> Iterator[ChatInput]:
+    def _doubtful(self, chats: Sequence[ChatInput]) -> Iterator[ChatInput]:
         """For each role, its longest message, and one that is altered when many go in as one."""
         if len(chats) <= CHECKED:
             return
@@ -263,7 +259,7 @@ class DroppedText:
 
     def _alters(self, chat: ChatInput, index: int, contents: Contents) -> bool:
         joined = "\n".join(content for content, _ in contents).strip()
-        return joined not in (self.template.attempt(chat.saying(index, joined)) or "")
+        return joined not in (self.template.attempt(chat.with_content(index, joined)) or "")
 
 
 def _by_halving(group: Contents, altered: Callable[[Contents], bool]) -> ChatInput:

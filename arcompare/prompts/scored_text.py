@@ -44,7 +44,7 @@ def chat_answers(
     answers = [i for i in range(first, len(turns)) if turns[i]["role"] == "assistant"]
     if not answers:
         raise InputError(f"{chat.source}: the chat has no answer of the assistant to score")
-    dropped.check(_asking(chat._replace(turns=turns[: answers[-1] + 1])))
+    dropped.check(_before_last_turn(chat._replace(turns=turns[: answers[-1] + 1])))
     for index in answers:
         given = rest if index == first else ""
         yield _last_answer(chat._replace(turns=turns[: index + 1]), given, template, dropped)
@@ -55,7 +55,7 @@ def _last_answer(
 ) -> ScoredText:
     """As the template writes it, if that holds all of it, and otherwise as the record does."""
     last, turn = len(chat.turns) - 1, chat.turns[-1]
-    asked = template.checked(_asking(chat))
+    asked = template.checked(_before_last_turn(chat))
     bare = chat.with_turn(last, {"role": "assistant", "content": "?"})
     opening, closing = template.around(bare, last) or (asked, "")
     reasoning, content = _parts(turn)
@@ -71,7 +71,7 @@ def _last_answer(
     dropped.check_keys(chat, text)
     scored = located(text.rstrip())
     if not reasoning:
-        plain = chat.saying(last, content)
+        plain = chat.with_content(last, content)
         fate = template.fate(plain, last, text if plain == chat else template.render(plain))
         dropped.add(fate, "assistant", chat.source, "; answers are scored as they are written")
         if fate is not Fate.USED:
@@ -91,7 +91,7 @@ def _last_answer(
     return scored
 
 
-def _asking(chat: ChatInput) -> ChatInput:
+def _before_last_turn(chat: ChatInput) -> ChatInput:
     """What comes before the last turn, with the template's opening of an answer."""
     return chat._replace(turns=chat.turns[:-1], arguments=chat.arguments | {NEW_TURN: True})
 

@@ -80,7 +80,7 @@ def _to_continuation(value: object, source: str) -> bool | str:
     raise InputError(f"{source}: {CONTINUE} must be true or false, not {value!r:.60}")
 
 
-def flagged(messages: Messages) -> dict[str, Any]:
+def prefill_flag(messages: Messages) -> dict[str, Any]:
     """The argument that a flag on the last message stands for."""
     last = messages[-1]
     asks = last["role"] == "assistant" and any(truth_of(last.get(flag)) for flag in FLAGS)

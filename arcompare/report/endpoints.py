@@ -40,7 +40,7 @@ def lower_bound_meaning(result: Answer) -> str:
 
 def remarks(result: Answer) -> Iterator[str]:
     if result.curve and _is_greedy(result):
-        yield from _agreement(result)
+        yield _agreement(result)
     if judgement := result.judgement:
         yield from _findings(judgement, _nouns(result), result.lower_only)
     if tested := result.scores_tested:
@@ -60,7 +60,7 @@ def _is_greedy(result: Answer) -> bool:
     return result.estimator == "greedy" or all((shared if x is None else x) == 0 for x in own)
 
 
-def _agreement(result: Answer) -> Iterator[str]:
+def _agreement(result: Answer) -> str:
     """As those who quantise models quote it."""
     unit, life = result.unit.removesuffix("s"), result.half_life
     least, most = math.floor(1000 * (1 - result.high)), math.ceil(1000 * (1 - result.low))
@@ -76,7 +76,7 @@ def _agreement(result: Answer) -> Iterator[str]:
     elif result.low > 0:
         median = next(x["length"] for x in result.curve if x["tv"] >= result.tv / 2)
         line += f" Among the others, the median first {unit} that differs is about {median:,}."
-    yield line
+    return line
 
 
 def _findings(judgement: Judgement, names: Nouns, sampled: bool) -> Iterator[str]:

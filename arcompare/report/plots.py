@@ -87,15 +87,12 @@ def intervals(labels: Sequence[str], results: Sequence[Answer], title: str) -> P
     axes, *beside = plot.subplots(1, 1 + halved, sharey=True, squeeze=False)[0]
     for row, result in enumerate(results):
         _bar(axes, row, result.tv, result.low, result.high)
-    axes.set_yticks(range(len(results)), labels, parse_math=False)
     axes.set_title(title, fontsize=10, loc="left", parse_math=False)
     spans = {wording.span(result) for result in results}
     over = f" over {spans.pop()}" if len(spans) == 1 else ""
-    axes.set(xlabel=f"total variation distance{over}", ylim=(len(results) - 0.5, -0.5))
-    axes.set_xlim(left=-0.01 * axes.get_xlim()[1])
+    _label_rows(axes, labels, f"total variation distance{over}")
     for threshold in {r.max_tv for r in results if r.max_tv}:
         axes.axvline(threshold, color=VERMILION, linestyle="--")
-    tidy(axes)
     for other in beside:
         _half_lives(other, results)
     return plot
@@ -119,13 +116,10 @@ def groups(result: Answer) -> Plot:
     for row, group in enumerate(ranked):
         _bar(axes, row, group["tv"], group["low"], group["high"], "o" if group["sequences"] else "")
     names = [printable(group["name"])[:28] for group in ranked]
-    axes.set_yticks(range(len(ranked)), names, parse_math=False)
-    axes.set(xlabel="total variation distance", ylim=(len(ranked) - 0.5, -0.5))
-    axes.set_xlim(left=-0.01 * axes.get_xlim()[1])
+    _label_rows(axes, names, "total variation distance")
     if result.max_group_tv:
         axes.axvline(result.max_group_tv, color=VERMILION, linestyle="--", label="max_group_tv")
         axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
-    tidy(axes)
     return plot
 
 
@@ -161,6 +155,13 @@ def _strip(axes: Axes, parts: Sequence[LayerFigure], scale: Normalize) -> None:
 def _value(figure: LayerFigure) -> float:
     """NaN, which is left blank, for a part that the run did not reach."""
     return figure["tv"] if figure["sequences"] or not figure["high"] else np.nan
+
+
+def _label_rows(axes: Axes, names: Sequence[str], xlabel: str) -> None:
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.set(xlabel=xlabel, ylim=(len(names) - 0.5, -0.5))
+    axes.set_xlim(left=-0.01 * axes.get_xlim()[1])
+    tidy(axes)
 
 
 def _bar(axes: Axes, row: int, value: float, low: float, high: float, marker: str = "o") -> None:

@@ -32,10 +32,9 @@ LOGGED = {  # p is the drawing side's probability of a token, and q the other's
     "kl": ("mean log p − log q", "kl (verl)"),
     "k3_kl": ("mean q/p − 1 − log q/p", "k3_kl (verl)"),
 }
+SHOWN_LAYERS = 20
 
 Rows = list[tuple[str, ...]]  # a header first
-
-SHOWN_LAYERS = 20
 
 
 class Section(NamedTuple):

@@ -22,7 +22,7 @@ from arcompare.errors import InputError, first_line
 from arcompare.oracles.roles import SIDES
 from arcompare.settings.checking import check_value, make_settings, unknown_key, with_entry
 from arcompare.settings.schema import KEYS, KINDS, LOCATIONS, MAPPINGS, SERVERS, Settings, kind_of
-from arcompare.settings.yaml_file import Scalar, bare, literal, read_yaml, typed
+from arcompare.settings.yaml_file import Scalar, as_text, literal, read_yaml, typed
 from arcompare.system.files import shipped
 
 PROSE = ("prompt", "system")  # never split by a sweep, never interpolated
@@ -220,15 +220,15 @@ class _Composer:
         if isinstance(value, dict | list):
             if leaf not in ("prompts", "texts", "stop", *LISTS, *MAPPINGS):
                 raise InputError(f"{source}: {key} takes one value; put text in quotes")
-            return self.hide(bare(value, ids=key == "stop"))
+            return self.hide(as_text(value, ids=key == "stop"))
         if value is not None and leaf not in PROSE and "${" in value and not value.quoted:
             return str(value)  # for Hydra to interpolate
         if value is not None and leaf in (*PROSE, *NAMES, *LISTS):
             return self.hide(str(value))
         if key == "behaviours":
-            return self.hide(bare(value))
+            return self.hide(as_text(value))
         if key == "stop":
-            return bare(value, ids=True)
+            return as_text(value, ids=True)
         try:
             return check_value(key, value and typed(key, str(value)))
         except InputError as error:
@@ -238,7 +238,7 @@ class _Composer:
         return (
             self.restore(self._section(entry, "candidate."))
             if isinstance(entry, dict)
-            else bare(entry)
+            else as_text(entry)
         )
 
 

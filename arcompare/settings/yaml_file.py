@@ -110,15 +110,15 @@ def typed(key: str, text: str) -> object:
     return text
 
 
-def bare(value: Any, ids: bool = False) -> Any:
+def as_text(value: Any, ids: bool = False) -> Any:
     """A YAML list or mapping as plain text; with `ids`, whole numbers are numbers."""
     if isinstance(value, dict):
         return {
-            str(key): literal(item) if key in TYPED_FIELDS else bare(item, ids)
+            str(key): literal(item) if key in TYPED_FIELDS else as_text(item, ids)
             for key, item in value.items()
         }
     if isinstance(value, list):  # a list within a list of prompts may be one of ids
-        return [bare(item, ids or (isinstance(item, list) and _numbers(item))) for item in value]
+        return [as_text(item, ids or (isinstance(item, list) and _numbers(item))) for item in value]
     return int(value) if ids and _numbers([value]) else value and str(value)
 
 

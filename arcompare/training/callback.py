@@ -95,7 +95,7 @@ class DriftCallback(TrainerCallback):
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self.seconds, self.result, self._trainer = 0.0, None, None
-        with self._aside(trainer := trainers.calling_trainer(state)):
+        with self._leaving_no_mark(trainer := trainers.calling_trainer(state)):
             trainers.require_whole_model(trainer)
             self._require_own_name(trainer)
             # The Trainer writes this into each checkpoint, and reads it back when it resumes.
@@ -125,7 +125,7 @@ class DriftCallback(TrainerCallback):
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         trainer, self._trainer, self._monitor = self._trainer, None, None
         if trainer and self.history and state.is_world_process_zero:
-            with self._aside(trainer):
+            with self._leaving_no_mark(trainer):
                 with _reporting(f"print the {self.name}"):
                     looks.show(self.table())
                 with _reporting(f"write to {args.output_dir}"):
@@ -158,7 +158,7 @@ class DriftCallback(TrainerCallback):
             return
         self._saved["looked_at"] = step
         delta = self._settings.delta * looks.share_of_delta(step, previous, state.max_steps)
-        with self._aside(trainer):
+        with self._leaving_no_mark(trainer):
             look, stop = trainers.on_first_process(trainer, partial(self._measure, step, delta))
             if look:
                 self.history.append(look)
@@ -185,8 +185,8 @@ class DriftCallback(TrainerCallback):
         return looks.look_at(step, result, time.monotonic() - began), stop
 
     @contextmanager
-    def _aside(self, trainer: Any) -> Iterator[None]:
-        """For work that must leave no mark on the training."""
+    def _leaving_no_mark(self, trainer: Any) -> Iterator[None]:
+        """Keeps the training's random state, and counts the time as the callback's."""
         began = time.monotonic()
         with keeping_random_state(weight.device for weight in trainer.model.parameters()):
             yield
