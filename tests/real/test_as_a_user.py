@@ -11,6 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 from arcompare import Result
+from tests.support import hub
 
 ROOT = Path(__file__).parents[2]
 
@@ -25,6 +26,7 @@ def notebooks():
 def test_a_notebook_runs_and_shows_a_picture(path):
     if "espeak-ng" in path.read_text() and not shutil.which("espeak-ng"):
         pytest.skip("it makes its speech with espeak-ng, which .ci/run installs")
+    hub.require(*hub.named_in(path.read_text()))
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -4,12 +4,13 @@ import pytest
 from transformers import TopKLogitsWarper
 
 from arcompare import compare
-from tests.support import served
+from tests.support import hub, served
 
 pytestmark = pytest.mark.real
 
 
 def test_a_hidden_top_k_of_40_fails_a_gate_within_50_replies_and_is_named():
+    hub.require(served.NAME)
     asked = {"prompts": served.PROMPTS, "chat": True, "max_sequences": 50, "max_tv": 0.6}
     with served.Served(served.network(), TopKLogitsWarper(40)) as chat:
         local = {"path": served.NAME, "tokenizer": chat.tokenizer}

@@ -21,14 +21,20 @@ from transformers import (
 
 from arcompare import DriftCallback, Result, compare, record
 from tests import truth
+from tests.support import hub
+from tests.support.gpt2 import STUDENT, TEACHER
 
 pytestmark = pytest.mark.real
 
-TEACHER, STUDENT = "openai-community/gpt2", "distilbert/distilgpt2"
 PROMPTS, LENGTH, TOP_K = ["The best way to learn is", "She opened the door and"], 3, 3
 ASKED = {"prompts": PROMPTS, "length": LENGTH, "top_k": TOP_K}
 SURE = {"epsilon": 0.05, "delta": truth.FALSE_ALARM}
 TEXT = "The best way to learn is to teach a friend, and then to let the friend teach you."
+
+
+@pytest.fixture(autouse=True)
+def both_are_served():
+    hub.require(TEACHER, STUDENT)
 
 
 @cache

@@ -8,6 +8,7 @@ import transformers as tf
 
 from arcompare import compare
 from tests import truth
+from tests.support import hub
 from tests.tiny_inputs import RATE, after_encoder, distance
 
 pytestmark = pytest.mark.real
@@ -24,6 +25,7 @@ def reading(model, features, start):
 
 def test_flan_t5_against_a_rounded_copy():
     name, prompts = "google/flan-t5-small", ["Translate to German: It is late.", "Name a colour."]
+    hub.require(name)
     model, words = (
         tf.AutoModelForSeq2SeqLM.from_pretrained(name),
         tf.AutoTokenizer.from_pretrained(name),
@@ -47,6 +49,7 @@ def test_flan_t5_against_a_rounded_copy():
 def test_whisper_tiny_against_base():
     """A voice-like buzz, so that no speech synthesiser is needed."""
     names, time = ("openai/whisper-base", "openai/whisper-tiny"), torch.arange(2 * RATE) / RATE
+    hub.require(*names)
     buzz = sum((2 * torch.pi * k * (120 + 20 * time) * time).sin() / k for k in range(1, 20))
     sound = (0.1 * buzz * (3 * torch.pi * time).sin() ** 2).numpy()
     clip = {"audio": {"array": sound, "sampling_rate": RATE}}

@@ -53,7 +53,7 @@ def written_by_llama_cpp(folder, cache):
     return folder / "replies.jsonl"
 
 
-def written_by_vllm(folder, batches):
+def written_by_vllm(model, folder, batches):
     """One run for several batches, each a list of requests' bodies."""
     lines = {
         name: [
@@ -65,7 +65,7 @@ def written_by_vllm(folder, batches):
     every = [json.dumps(line) for own in lines.values() for line in own]
     (folder / "in.jsonl").write_text("\n".join(every))
     command = [os.environ["VLLM_PYTHON"], "-m", "vllm.entrypoints.launchers.run_batch"]
-    command += ["-i", "in.jsonl", "-o", "out.jsonl", "--model", smollm.base(), "--enforce-eager"]
+    command += ["-i", "in.jsonl", "-o", "out.jsonl", "--model", model, "--enforce-eager"]
     command += ["--served-model-name", "m", "--dtype", "float32", "--max-model-len", "128"]
     environment = os.environ | LOOPBACK | {"VLLM_CPU_KVCACHE_SPACE": "1"}
     subprocess.run(command, cwd=folder, env=environment, check=True)
@@ -105,12 +105,12 @@ def test_llama_cpp_under_a_4_bit_and_a_16_bit_cache(tmp_path):
 
 
 @pytest.mark.vllm
-def test_vllm_run_batch(tmp_path):
-    written_by_vllm(tmp_path, BATCHES)
+def test_vllm_run_batch(tmp_path, instruct):
+    written_by_vllm(instruct, tmp_path, BATCHES)
 
     def measure(name, **settings):
         results, requests = (tmp_path / f"{name}{end}.jsonl" for end in ("", "-requests"))
-        return shown(compare(smollm.base(), results, prompts=requests, **settings))
+        return shown(compare(instruct, results, prompts=requests, **settings))
 
     scored, greedy = measure("scored"), measure("greedy")
     assert (scored.sequences, scored.length) == (201, 12)

@@ -22,7 +22,7 @@ from arcompare.oracles.servers.served import Served
 from arcompare.oracles.servers.vllm import Vllm
 from tests import tiny, truth
 from tests.real.serving import serving
-from tests.support import smollm
+from tests.support import hub, smollm
 
 pytestmark = pytest.mark.vllm
 
@@ -139,25 +139,28 @@ def test_an_adapter_is_measured_within_the_context_of_its_base(side, adapter):
 
 
 @pytest.fixture(scope="module")
-def served(tmp_path_factory):
-    with vllm(smollm.base(), tmp_path_factory.mktemp("vllm") / "log", 256) as url:
+def served(tmp_path_factory, instruct):
+    with vllm(instruct, tmp_path_factory.mktemp("vllm") / "log", 256) as url:
         yield {"kind": "vllm", "url": url}
 
 
-def test_smollm_scores_a_sequence_that_fills_its_context(served):
+def test_smollm_scores_a_sequence_that_fills_its_context(served, instruct):
     ids = (504, 6376, 314, 4461) * 64
     scores = Vllm(Client(served["url"], None, 1, 120, 0), None).score(ids[:-3], ids[-3:])
+    model = AutoModelForCausalLM.from_pretrained(instruct, dtype=torch.float32)
     with torch.no_grad():
-        logits = AutoModelForCausalLM.from_pretrained(smollm.base())(torch.tensor([ids])).logits
+        logits = model(torch.tensor([ids])).logits
     expected = logits[0, -4:-1].log_softmax(-1)[range(3), ids[-3:]]
     np.testing.assert_allclose(scores, expected, rtol=1e-2, atol=1e-4)
 
 
-def test_smollm_in_float32_is_the_same_model_and_another_is_caught(served):
+def test_smollm_in_float32_is_the_same_model_and_another_is_caught(served, instruct):
+    hub.require(smollm.PRETRAINED)
     settings = {"prompt": "Explain why the sky is blue.", "chat": True, "length": 8}
-    same = compare(smollm.base(), served, **settings)
-    other = compare(smollm.lora(), served, **settings, max_tv=0.05)
-    greedy = compare(smollm.base(), served, **settings, temperature=0, epsilon=0.2)
+    same = compare(instruct, served, **settings)
+    pretrained = {"path": smollm.PRETRAINED, "tokenizer": instruct}  # which has the template
+    other = compare(pretrained, served, **settings, max_tv=0.05)
+    greedy = compare(instruct, served, **settings, temperature=0, epsilon=0.2)
     print(same, other, greedy, sep="\n\n")
     assert (same.estimator, same.converged, same.notices) == ("ratio", True, [])
     assert same.tv < 1e-3

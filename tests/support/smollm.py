@@ -1,4 +1,8 @@
-"""SmolLM2-135M-Instruct and two variants of it, made on first use and kept in .cache/."""
+"""SmolLM2-135M: its ids on the hub, and a packaged GGUF file of its Instruct fine-tune.
+
+The file's weights and two variants of them are made on first use and kept in .cache/. Tests use
+them only where a side reads that file. The benchmarks' figures are from them.
+"""
 
 import subprocess
 import sys
@@ -14,6 +18,7 @@ from arcompare.checkpoints.finding.sources import find_source
 from arcompare.checkpoints.gguf import load_weights, read_configs, read_tokenizer
 from arcompare.checkpoints.weights.placement import Placement
 
+PRETRAINED, INSTRUCT = "HuggingFaceTB/SmolLM2-135M", "HuggingFaceTB/SmolLM2-135M-Instruct"
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".cache"
 
