@@ -34,7 +34,7 @@ from arcompare.checkpoints.weights.placement import Placement, gpus
 from arcompare.checkpoints.weights.wrappers import WRAPPER_NAMES, without, wrapper_names
 from arcompare.errors import InputError
 from arcompare.oracles.lm.patches import is_foreign
-from arcompare.oracles.lm.probe import Trace
+from arcompare.oracles.lm.probe import ShortPass
 from arcompare.settings.schema import SideSettings
 from arcompare.system.memory import return_freed_memory
 from arcompare.system.notices import collecting, notify
@@ -155,12 +155,12 @@ def repeatably(load: Callable[[], Any], key: str, doubt: Doubt) -> Any:
         model = load()
         if not doubt(model, has_drawn()):
             return model
-    first = Trace.of(model)
+    first = ShortPass.of(model)
     del model
     return_freed_memory()
     with seeded(1, devices), collecting():
         model = load()
-    if fault := first.mismatch(Trace.of(model), exact=True):
+    if fault := first.mismatch(ShortPass.of(model), exact=True):
         notify(
             f"{key} is another model each time that it is loaded, as some of it is left to "
             f"chance: {fault}. The one that is measured need not be the one that was trained; "

@@ -7,7 +7,7 @@ from torch import nn
 
 from arcompare.checkpoints.finding.sources import ADAPTER_CONFIG, Source
 from arcompare.errors import InputError
-from arcompare.oracles.lm.probe import Trace, checked_copy
+from arcompare.oracles.lm.probe import ShortPass, checked_copy
 
 # Other initialisations, such as PiSSA, OLoRA and LoftQ, rewrite the base when they are loaded.
 HARMLESS_INITS = (True, False, "gaussian", "eva", "orthogonal")
@@ -104,14 +104,14 @@ def merged(model: Any, name: str) -> Any:
     refusal = f"{name}.adapter cannot go on top of the adapter before it, which"
     if any(config.is_prompt_learning for config in model.peft_config.values()):
         raise InputError(f"{refusal} learns a prompt and so cannot be merged into its base")
-    before = Trace.of(model)
+    before = ShortPass.of(model)
     replica = innermost(checked_copy(model, f"the {name}", shares=False))
     for path, layer in reversed(adapter_layers(replica).items()):  # those inside others first
         parent, _, child = path.rpartition(".")
         setattr(replica.get_submodule(parent), child, _unloaded(layer))
     vars(replica).pop("peft_config", None)
     replica._hf_peft_config_loaded = False
-    if fault := before.mismatch(Trace.of(replica)):
+    if fault := before.mismatch(ShortPass.of(replica)):
         raise InputError(f"{refusal} gives another model once merged into its base: {fault}")
     return replica
 

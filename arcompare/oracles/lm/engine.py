@@ -74,7 +74,7 @@ class Engine:
             self._spot_check_scoring(self.spot_check, scorer, prefixes, tokens)
         return scorer if self.causal else partial(teacher_forcing.step_by_step, self.start)
 
-    def reaching(self, tokens: int) -> str:
+    def path_for(self, tokens: int) -> str:
         """The fastest path that is right for prefixes of up to this length."""
         return self.fastest if tokens <= self.horizon else self.past_horizon
 
@@ -97,7 +97,7 @@ class Engine:
                 self.network.matmuls = plain
 
     def _start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Decoding:
-        path = self.reaching(max(map(len, prefixes)) + steps - 1)
+        path = self.path_for(max(map(len, prefixes)) + steps - 1)
         return self._starter(path, self.prefix_cache)(prefixes, rows, steps)
 
     def _spot_check_drawing(

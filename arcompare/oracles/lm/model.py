@@ -154,14 +154,14 @@ class CausalLM(LanguageModel):
     def row_bytes(self, tokens: int) -> int:
         width = int(self.network.model.get_input_embeddings().weight.shape[1])
         cache = self.engine.layout.state_bytes + tokens * self.engine.layout.token_bytes
-        if self.engine.reaching(tokens) in ("shared", "static"):
+        if self.engine.path_for(tokens) in ("shared", "static"):
             return super().row_bytes(tokens) + cache + 128 * width
         # These paths copy the cache, and hold the activations of whole prompts.
         logits = 0 if "logits_to_keep" in self.network.accepts else 4 * self.alphabet_size
         return super().row_bytes(tokens) + 2 * cache + tokens * (128 * width + logits)
 
     def shared_bytes(self, prompt: int, steps: int) -> int:
-        shares = self.engine.reaching(prompt + steps) == "shared"
+        shares = self.engine.path_for(prompt + steps) == "shared"
         return max(prompt - 1, 0) * self.engine.layout.token_bytes if shares else 0
 
     @contextmanager

@@ -44,8 +44,8 @@ class Network:
         flash = [x for x in self.configs.values() if _has_flash_attention(x)]
         self.lacking_flash = flash if in_float32 else []
 
-    def as_called(self, all_logits: bool = True) -> "Network":
-        """With none of the engine's shortcuts, as its owner would call it."""
+    def without_shortcuts(self, all_logits: bool = True) -> "Network":
+        """As its owner would call it."""
         plain = copy.copy(self)
         plain.matmuls = onednn.Matmuls()
         plain.accepts = self.accepts - {"logits_to_keep"} if all_logits else self.accepts

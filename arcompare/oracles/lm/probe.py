@@ -121,15 +121,15 @@ def _centred(rows: Tensor) -> Tensor:
     return rows - rows.mean(-1, keepdim=True)
 
 
-class Trace(NamedTuple):
-    """One short pass, to check a copy or a second load by. It does not keep its model alive."""
+class ShortPass(NamedTuple):
+    """By which a copy or a second load is checked. It does not keep its model alive."""
 
     logits: Tensor
     layers: set[str]  # that ran
     half: bool
 
     @classmethod
-    def of(cls, model: Any) -> "Trace":
+    def of(cls, model: Any) -> "ShortPass":
         network = Network(model)
         width = getattr(network.config, "vocab_size", None) or 2
         ids = network.tensor([spread_tokens(width)[:4]])
@@ -144,7 +144,7 @@ class Trace(NamedTuple):
         layers = {path for path, layer in model.named_modules() if id(vars(layer)) in ran}
         return cls(logits, layers, network.half)
 
-    def mismatch(self, other: "Trace", exact: bool = False) -> str | None:
+    def mismatch(self, other: "ShortPass", exact: bool = False) -> str | None:
         """`exact` is for the same operations, which round alike even in half precision."""
         return mismatch(other.logits, self.logits, self.half and not exact)
 
@@ -175,8 +175,8 @@ def checked_copy(model: Any, name: str, shares: bool = True) -> Any:
     copied = copy_sharing_weights if shares else copy_with_weights
     if not Network(model).patched:  # nothing but the libraries' own classes, which copy exactly
         return copied(model)
-    original = Trace.of(model)
-    own = Trace.of(replica := copied(model))
+    original = ShortPass.of(model)
+    own = ShortPass.of(replica := copied(model))
     idle = min(original.layers - own.layers, default=None)
     if fault := f"its own {idle} does not run" if idle else original.mismatch(own, exact=True):
         raise InputError(

@@ -72,7 +72,7 @@ class SpotCheck:
             prompts = [(*prompts[row], *tokens[row, : last[row]].tolist()) for row in rows.tolist()]
             got, tokens = got[rows, last, None], tokens[rows, last, None]
         fits = max(map(len, prompts)) + tokens.shape[1] <= self.places
-        own = self.network.as_called(all_logits=fits)
+        own = self.network.without_shortcuts(all_logits=fits)
         want = self._table(lambda *given: by_plain_passes(own, *given), prompts, tokens)
         gaps = (got - want).abs().sum(-1)[tokens != PAD] / 2
         # In half precision, rounding alone can send a token to another expert.

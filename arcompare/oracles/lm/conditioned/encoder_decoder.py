@@ -65,7 +65,9 @@ class EncoderDecoder:
             if self.reuses
             else features_for(self.network, given)
         )
-        output = self.network.as_called().call(**features, decoder_input_ids=ids, use_cache=False)
+        output = self.network.without_shortcuts().call(
+            **features, decoder_input_ids=ids, use_cache=False
+        )
         return output.logits[0, -last:]
 
     def paths(self) -> Mapping[str, StartDecoding]:

@@ -92,7 +92,7 @@ class Conditioned(LanguageModel):
             self.notices += [x for x in self.loaded.notices if x not in self.notices]
             return decoding
         if steps == 1 and len(parts := self._parts(prefixes)) > 1:
-            return _Once(self.fastest, prefixes, parts)
+            return _OneStep(self.fastest, prefixes, parts)
         return self.fastest(prefixes, rows, steps)
 
     def _parts(self, prefixes: Sequence[Ids]) -> list[Ints]:
@@ -190,7 +190,7 @@ class _UncachedAfterPad(_Uncached):
         super().advance(parents, tokens)
 
 
-class _Once:
+class _OneStep:
     """The logits after prefixes that go no further, with few of their inputs held at a time."""
 
     def __init__(self, start: StartDecoding, prefixes: Sequence[Ids], parts: Sequence[Ints]):

@@ -68,7 +68,9 @@ class WithPictures:
                 more = torch.full_like(more, self.answer_type)
             features[name] = torch.cat([known, more], 1)
         with self.shifted(None):
-            output = self.network.as_called().call(**features, **self._last(last), use_cache=False)
+            output = self.network.without_shortcuts().call(
+                **features, **self._last(last), use_cache=False
+            )
         return output.logits[0, -last:]
 
     def paths(self) -> Mapping[str, StartDecoding]:
