@@ -104,7 +104,8 @@ def _command(arguments: argparse.Namespace) -> int:
     if command == "layers":
         jobs = [x._replace(settings=replace(x.settings, by=x.settings.by or "block")) for x in jobs]
     if arguments.cfg:
-        print("---\n".join(dump_yaml(asdict(job.settings)) for job in jobs), end="")
+        shown = ({k: x for k, x in asdict(job.settings).items() if k != "written"} for job in jobs)
+        print("---\n".join(map(dump_yaml, shown)), end="")
         return DONE
     for job in jobs:  # a mistyped last checkpoint should not wait for the rest of a sweep
         for name, side in zip(SIDES, job.settings.sides, strict=True):
@@ -115,9 +116,9 @@ def _command(arguments: argparse.Namespace) -> int:
         raise InputError("output cannot be swept; each job gets a numbered folder inside it")
     output = Path(jobs[0].settings.output or _new_output()).expanduser()
     if command == "inspect":
-        from arcompare.runs.inspection import inspect
+        from arcompare.runs.comparison import inspect
 
-        print(*(inspect(job.settings, job.given) for job in jobs), sep="\n\n---\n\n")
+        print(*(inspect(job.settings) for job in jobs), sep="\n\n---\n\n")
         return DONE
     if command == "record":
         return _record(jobs, output, arguments.multirun, overrides)
@@ -128,7 +129,7 @@ def _command(arguments: argparse.Namespace) -> int:
 
     from arcompare.runs.comparison import run
 
-    result = run(replace(jobs[0].settings, output=str(output)), jobs[0].given)
+    result = run(replace(jobs[0].settings, output=str(output)))
     return _shown(result, output)
 
 
@@ -160,7 +161,7 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
 
     from arcompare.runs.recording import make_recording
 
-    count, stopped, failure, _ = make_recording(jobs[0].settings, output, written=jobs[0].given)
+    count, stopped, failure, _ = make_recording(jobs[0].settings, output)
     if failure:
         log.error(f"arcompare: {failure}")
     where = printable(str(output))

@@ -35,13 +35,13 @@ def compare(
     """
     values = {"reference": reference, "candidate": candidate, "prompts": prompts, "length": length}
     values |= {"epsilon": epsilon, "delta": delta, "estimator": estimator, "seed": seed}
-    checked = make_settings(values | {"output": output, "progress": progress} | settings)
+    values |= {"output": output, "progress": progress}
+    checked = make_settings(values | settings, [*settings, "reference.path", "candidate.path"])
 
-    from arcompare.runs.comparison import (
-        run,  # PyTorch takes seconds to import, so settings are checked first
-    )
+    # PyTorch takes seconds to import, so settings are checked first.
+    from arcompare.runs.comparison import run
 
-    return run(checked, [*settings, "reference.path", "candidate.path"], pass_on_sigterm=True)
+    return run(checked, pass_on_sigterm=True)
 
 
 def compare_layers(reference: Any, candidate: Any, *, by: str = "block", **settings: Any) -> Result:
@@ -71,11 +71,11 @@ def record(
     """
     values = {"reference": model, "candidate": model, "prompts": prompts, "length": length}
     values |= {"sequences": sequences, "seed": seed, "progress": progress}
-    checked, path = make_settings(values | settings), Path(output).expanduser()
+    checked, path = make_settings(values | settings, settings), Path(output).expanduser()
 
     from arcompare.runs.recording import make_recording
 
-    outcome = make_recording(checked, path, pass_on_sigterm=True, written=settings.keys())
+    outcome = make_recording(checked, path, pass_on_sigterm=True)
     if outcome.stopped == "interrupted":
         raise KeyboardInterrupt
     if outcome.failure:

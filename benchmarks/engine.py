@@ -8,7 +8,6 @@ import resource
 import sys
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -20,8 +19,8 @@ from arcompare.estimators.ratio import two_sided
 from arcompare.execution.local import LocalRunner, Stage
 from arcompare.oracles.lm.engine import PACK_FROM
 from arcompare.oracles.lm.onednn import Matmuls
-from arcompare.pairing.loaded import Loaded
-from arcompare.pairing.loading import load
+from arcompare.pairing.loaded import LoadedPair
+from arcompare.runs.planning import make_plan
 from arcompare.settings.checking import make_settings
 from benchmarks.common import print_machine, print_table, timed
 from tests.support import smollm
@@ -32,11 +31,11 @@ DRAW = partial(two_sided.draw_in_step, retire_at=1 - two_sided.RETIRE_WITHIN * 0
 STAGE = Stage(Task("ratio", two_sided.Stepped, DRAW), 0)
 
 
-def load_pair(name: str, length: int = 32, prompts: Sequence[str] = (PROMPT,)) -> Loaded:
+def load_pair(name: str, length: int = 32, prompts: Sequence[str] = (PROMPT,)) -> LoadedPair:
     candidate = {"int8": smollm.int8, "LoRA": smollm.lora}[name]()
     work = {"prompts": list(prompts), "chat": True, "length": length, "stop": "none"}
     settings = make_settings({"reference": smollm.base(), "candidate": candidate, **work})
-    return load(settings, datetime.now(), [])
+    return make_plan(settings).load()
 
 
 def speeds(name: str, prompts: list[str]) -> list[object]:

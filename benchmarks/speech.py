@@ -11,7 +11,6 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -21,7 +20,7 @@ from transformers import AutoModelForSpeechSeq2Seq, AutoProcessor
 from transformers.modeling_outputs import BaseModelOutput
 
 from arcompare import compare
-from arcompare.pairing.loading import load
+from arcompare.runs.planning import make_plan
 from arcompare.settings.checking import make_settings
 from benchmarks.common import print_machine, print_table
 
@@ -64,7 +63,7 @@ def engine(sides: list[dict[str, Any]]) -> None:
     """With the checks of both models, and every sequence to its full length."""
     work = {"prompts": [clip(0)], "language": "en", "length": LENGTH, "stop": "none"}
     settings = make_settings(work | {"reference": sides[0], "candidate": sides[1]})
-    pair = load(settings, datetime.now(), []).pair
+    pair = make_plan(settings).load().pair
     pair.trace(np.arange(SEQUENCES) % 2, np.random.default_rng(0).spawn(SEQUENCES))
 
 

@@ -11,7 +11,6 @@ import argparse
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ from arcompare.estimators.judge.reading import Readings, guesses, read
 from arcompare.estimators.judge.sampled import SAMPLES, Low, Trials
 from arcompare.estimators.protocols import Goal
 from arcompare.oracles.one_sided import Receipts
-from arcompare.pairing.loading import load
+from arcompare.runs.planning import make_plan
 from arcompare.settings.checking import make_settings
 from benchmarks.common import print_table
 from tests.support import gpt2, served
@@ -69,7 +68,7 @@ def buy(models: Sequence[Any], seed: int) -> tuple[EndpointPair, list[int], dict
         endpoint = chat.side | {"concurrency": REPLIES, "timeout": 3600}
         asked = {"reference": reference, "candidate": endpoint, "suspects": suspects, "seed": seed}
         asked |= {"prompts": served.PROMPTS, "chat": True, "length": LENGTH}
-        pair = load(make_settings(asked), datetime.now(), []).pair
+        pair = make_plan(make_settings(asked)).load().pair
         assert isinstance(pair, EndpointPair)
         for name, (chat.sampler, suspect) in SERVINGS.items():
             chat.model = local if suspect is None else others[suspect]

@@ -18,7 +18,7 @@ from arcompare.estimators.confidence.betting import ConfidenceSequence
 from arcompare.estimators.confidence.interval import Interval, Trajectory, gap_remains
 from arcompare.estimators.draws import Outputs
 from arcompare.estimators.loop import Tally, fold, next_batch
-from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.protocols import Session, Task
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.walk import Flags, Floats, Ints
 
@@ -61,14 +61,13 @@ class Shifts(Tally[Outputs]):
         return next_batch(needed, self.done) if self.done else FIRST_BATCH
 
     def finish(
-        self, estimate: Estimate, task: Task[Outputs], goal: Goal, session: Session, rough: bool
-    ) -> Estimate:
-        """Where the distance's draws were not enough, go on with more, on the same budget.
+        self, task: Task[Outputs], budget: Budget, session: Session, rough: bool
+    ) -> str | None:
+        """Where the distance's draws were not enough, go on with more. If short of ±ε, say why.
 
         With `rough`, the distance has passed the shifts' gate, and a few draws will do.
         """
-        budget = Budget(goal, estimate.sequences, estimate.queries - estimate.simulated_queries)
-        own = Budget(replace(goal, max_sequences=sys.maxsize)) if task.bought else budget
+        own = Budget(replace(budget.goal, max_sequences=sys.maxsize)) if task.bought else budget
         if not self.settled:
             few = min(
                 max(ROUGH - self.done, 0), ROUGH if task.available is None else task.available
@@ -76,16 +75,13 @@ class Shifts(Tally[Outputs]):
             fold(replace(task, available=few) if rough else task, [self], own, session)
         if task.bought:
             budget.sequences = max(budget.sequences, task.bought(own.sequences))
-        short = "max_sequences" if task.bought else budget.shortfall(task)
-        short = "gate" if rough else short
-        tight = all(behaviour.tight for behaviour in self.each)
-        return replace(
-            estimate,
-            converged=estimate.converged and tight,
-            sequences=budget.sequences,
-            queries=budget.queries + estimate.simulated_queries,
-            limit=estimate.limit if tight else "gap" if self.settled else short,
-        )
+        if all(behaviour.tight for behaviour in self.each):
+            return None
+        if self.settled:
+            return "gap"
+        if rough:
+            return "gate"
+        return "max_sequences" if task.bought else budget.shortfall(task)
 
     def results(self) -> list[Shift]:
         return [behaviour.result for behaviour in self.each]
@@ -112,7 +108,7 @@ class _Behaviour:
         self.half_shift.unknowns = True
         rate_delta = delta * (1 - SHIFTS_SHARE) / 2
         self.rates = [interval(epsilon, rate_delta, -CENTRES, 2 - CENTRES) for _ in range(2)]
-        self.courses: list[Trajectory] = []
+        self.trajectories: list[Trajectory] = []
         self.result = Shift((0.5, 0.0, 1.0), (0.5, 0.0, 1.0), (0.0, -1.0, 1.0))
         self.values: list[float] = []
         self.batch, self.tight = np.zeros(0), False
@@ -122,14 +118,14 @@ class _Behaviour:
         # The columns are linear in f, so where f is not known they lie between those of 0 and 1.
         ends = np.array([_columns(np.nan_to_num(f, nan=end), u) for end in (0, 1)])
         intervals = zip((self.half_shift, *self.rates), ends.min(0), ends.max(0), strict=True)
-        self.courses = [interval.add(lower, upper) for interval, lower, upper in intervals]
-        self.batch, half = np.nan_to_num(f, nan=0.5), self.courses[0]
+        self.trajectories = [interval.add(lower, upper) for interval, lower, upper in intervals]
+        self.batch, half = np.nan_to_num(f, nan=0.5), self.trajectories[0]
         return half.tight | gap_remains(half, self.half_shift.epsilon)
 
     def keep(self, count: int) -> None:
         """Make the state after the last batch's first `count` draws the result."""
         self.values += self.batch[:count].tolist()
-        half, *rates = (np.array(course[:3])[:, count - 1] for course in self.courses)
+        half, *rates = (np.array(trajectory[:3])[:, count - 1] for trajectory in self.trajectories)
         shift, low, high = (2 * half - 1).tolist()
         # The rates lie half the shift either side of the mixture's, so the three always agree.
         middle = np.clip(np.mean(self.values), abs(shift) / 2, 1 - abs(shift) / 2)
@@ -138,7 +134,7 @@ class _Behaviour:
             for rate, own in zip((middle - shift / 2, middle + shift / 2), rates, strict=True)
         )
         self.result = Shift(reference, candidate, (shift, low, high))
-        self.tight = bool(self.courses[0].tight[count - 1])
+        self.tight = bool(self.trajectories[0].tight[count - 1])
 
 
 def _columns(f: Floats, u: Floats) -> tuple[Floats, Floats, Floats]:

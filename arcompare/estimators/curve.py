@@ -43,8 +43,10 @@ def with_curve(estimate: Estimate, draws: ByLength, pair: Pair, goal: Goal) -> E
         band = Interval.of_distance(
             goal.epsilon, goal.delta / 2, draws.ranges, len(pair.prompts), RESOLUTION
         )
-        course = band.add(lower, upper, draws.prompt)
-        rows.append((band.mean, course.low[-1], course.high[-1], *band.bounds.looser(goal.delta)))
+        trajectory = band.add(lower, upper, draws.prompt)
+        rows.append(
+            (band.mean, trajectory.low[-1], trajectory.high[-1], *band.bounds.looser(goal.delta))
+        )
     means, strict_low, strict_high, low, high = np.array(rows).T
     means[-1], low[-1], high[-1] = estimate.tv, estimate.low, estimate.high
     return replace(

@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.draws import Costed, Draws, Outputs, Sequences, Values
+from arcompare.estimators.draws import Compared, Costed, Draws, Outputs, Sequences, Values
 from arcompare.oracles.pair import Pair
 
 D = TypeVar("D", bound=Draws)
@@ -68,7 +68,7 @@ class Session(Protocol):
 
 
 @dataclass(frozen=True)
-class Judged:
+class TextFindings:
     """What an endpoint's text alone showed. None of it carries a guarantee."""
 
     greedy: bool  # otherwise only `low` says anything
@@ -111,8 +111,14 @@ class Estimate:
     values: Values | None = None  # to rank the prompts by
     samples: Sequences | None = None  # whole ones, chosen before they were drawn
     # Of an endpoint, one of these:
-    judged: Judged | None = None
+    judged: TextFindings | None = None
     tested: ScoreTest | None = None
+
+    @property
+    def mean_kl(self) -> float:
+        """For each token of its samples."""
+        draws = self.samples
+        return float(draws.kl.sum() / draws.drawn.sum()) if isinstance(draws, Compared) else 0.0
 
     @property
     def trusted_high(self) -> float:
@@ -120,4 +126,4 @@ class Estimate:
         return 1.0 if self.tested and not self.tested.enough else self.high
 
 
-Estimator = Callable[[Pair, Goal, Session], Estimate]
+Estimator = Callable[[Any, Goal, Session], Estimate]  # of a `Pair`, or of one kind of them

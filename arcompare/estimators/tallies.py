@@ -28,8 +28,10 @@ class Distance(Tally[Bracket]):
 
     def take(self, draws: Bracket) -> int:
         assert self.interval
-        tv, low, high, tight, _ = course = self.interval.add(draws.lower, draws.upper, draws.prompt)
-        spent = self.gives_up & gap_remains(course, self.goal.epsilon)
+        tv, low, high, tight, _ = trajectory = self.interval.add(
+            draws.lower, draws.upper, draws.prompt
+        )
+        spent = self.gives_up & gap_remains(trajectory, self.goal.epsilon)
         count = self._until(tight | self.goal.decides(low, high) | spent)
         sequences = self.budget.sequences + 1 + np.arange(count)
         self.history += zip(*(x.tolist() for x in (sequences, tv, low, high)), strict=False)

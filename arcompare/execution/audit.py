@@ -18,17 +18,17 @@ class StaleDraws(Exception):
 
 
 @dataclass(frozen=True)
-class Audit:
+class JournalCheck:
     draws: int  # of each stage
     tolerance: float
 
     @classmethod
-    def for_bias(cls, goal: Goal) -> "Audit":
+    def for_bias(cls, goal: Goal) -> "JournalCheck":
         """For the same weights, which an earlier release may have read or scored otherwise."""
         return cls(DRAWS_FOR_A_BIAS, TOLERANCE * goal.epsilon)
 
     @classmethod
-    def for_change(cls, goal: Goal) -> "Audit":
+    def for_change(cls, goal: Goal) -> "JournalCheck":
         """A change that touches a share ε/2 of the draws escapes with probability δ/2 at most."""
         draws = math.ceil(2 * math.log(2 / goal.delta) / goal.epsilon)
         return cls(max(draws, DRAWS_FOR_A_BIAS), TOLERANCE * goal.epsilon)

@@ -18,6 +18,7 @@ from arcompare.system.files import FORMAT, check_format, replace_file
 RUN, JOURNAL, CONFIG, LOCK = "run.json", "journal.bin", "config.yaml", ".lock"
 REPLIES = "replies.bin"
 OTHERS = (JOURNAL, REPLIES, CONFIG, "result.json", "report.html")
+MEDIA = "sounds or pictures in the prompts"  # a key of an identity
 ADDED_LATER = ("unit", "prompts", "config")  # which the identities of format 1 lack
 # Keys of a model's config that leave its distribution alone, or that the weights' digest covers.
 INCIDENTAL = re.compile(
@@ -33,6 +34,11 @@ class Folder:
     """When the run first began. Chat templates that print a date always get this one."""
     identity: Mapping[str, Any] | None
     format: int = FORMAT  # of the release that began the run
+
+    @property
+    def text_alone(self) -> bool:
+        """Whether its run's models took no sound or picture, as none did in earlier releases."""
+        return self.identity is not None and MEDIA not in self.identity
 
     def claim(self, identity: Mapping[str, Any]) -> Journal:
         """The journal, if the folder is new or holds a run with this very identity."""

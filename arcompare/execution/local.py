@@ -30,10 +30,15 @@ class Stage(Generic[D]):
     seed: int
 
     def run(self, pair: Pair, numbers: range) -> D:
-        key = zlib.crc32(self.task.stage.encode())
-        seeds = (np.random.SeedSequence(self.seed, spawn_key=(key, i)) for i in numbers)
         with recycling():
-            return self.task.make(pair, numbers, [np.random.default_rng(seed) for seed in seeds])
+            return self.task.make(pair, numbers, generators(self.seed, self.task.stage, numbers))
+
+
+def generators(seed: int, stage: str, numbers: range) -> list[np.random.Generator]:
+    key = zlib.crc32(stage.encode())
+    return [
+        np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key, i))) for i in numbers
+    ]
 
 
 class Runner(Protocol):

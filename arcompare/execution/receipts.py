@@ -8,7 +8,7 @@ import numpy as np
 from arcompare.estimators.draws import Draws
 from arcompare.estimators.recording import StoredSamples
 from arcompare.execution.journal import Journal
-from arcompare.oracles.one_sided import ByText, Ending, Receipt, Receipts, Said, Samples
+from arcompare.oracles.one_sided import ByText, FinishReason, Receipt, Receipts, ReplyText, Samples
 from arcompare.oracles.walk import Ints
 
 SAMPLES, TEXTS, BY_TEXT = "samples", "texts", "by text"
@@ -40,8 +40,8 @@ def keep_on_disk(receipts: Receipts, path: Path) -> None:
         receipts.add(ByText(bool(columns["numbers"][0]), columns["text"].tobytes().decode()))
     for columns in journal.stages[TEXTS]:
         number, seed, prompt, ending = columns["numbers"].tolist()
-        said = Said(prompt, columns["text"].tobytes().decode(), Ending(ending))
-        receipts.add(Receipt(number, seed, said))
+        text = ReplyText(prompt, columns["text"].tobytes().decode(), FinishReason(ending))
+        receipts.add(Receipt(number, seed, text))
     receipts.save = lambda entry: journal.append(*_record(entry))
 
 
@@ -52,6 +52,6 @@ def _record(entry: Receipt | ByText) -> tuple[str, Draws]:
     if isinstance(entry, ByText):
         return BY_TEXT, spelled(entry.notice, entry.in_bytes)
     number, seed, reply = entry
-    if isinstance(reply, Said):
+    if isinstance(reply, ReplyText):
         return TEXTS, spelled(reply.text, number, seed, reply.prompt, reply.ending)
     return SAMPLES, _Sample(*reply, np.array([number, seed]))

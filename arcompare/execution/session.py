@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from arcompare.errors import RunError
 from arcompare.estimators.protocols import D, Task
-from arcompare.execution.audit import Audit
+from arcompare.execution.audit import JournalCheck
 from arcompare.execution.journal import Journal
 from arcompare.execution.local import Runner, Stage
 from arcompare.system.progress import step
@@ -36,15 +36,12 @@ class RunSession:
         self,
         runner: Runner,
         seed: int,
-        open_journal: Callable[[], Journal | None] = lambda: None,
         max_seconds: float | None = None,
         show_progress: bool = False,
-        audit: Audit | None = None,
     ):
-        """The journal opens once the estimator has a plan, so a refused run claims no folder."""
-        self.runner, self.seed, self.open_journal = runner, seed, open_journal
+        self.runner, self.seed = runner, seed
         self.journal: Journal | None = None
-        self.audit = audit
+        self.audit: JournalCheck | None = None  # what the journal's draws must pass
         self.deadline = time.monotonic() + (max_seconds or math.inf)
         self.stopped: str | None = None
         self.failure: str | None = None
@@ -119,7 +116,10 @@ class RunSession:
         except KeyboardInterrupt:
             self.stopped = "interrupted"
         except RunError as error:
-            self.stopped, self.failure = "failed", str(error)
+            self.fail(str(error))
+
+    def fail(self, cause: str) -> None:
+        self.stopped, self.failure = "failed", cause
 
     def running(self) -> bool:
         if self.stopped is None and time.monotonic() >= self.deadline:
@@ -127,13 +127,6 @@ class RunSession:
         return self.stopped is None
 
     def announce(self, plan: str) -> None:
-        try:
-            self.journal = self.open_journal()
-        except OSError as error:
-            self.stopped, self.failure = (
-                "failed",
-                f"cannot write {error.filename}: {error.strerror}",
-            )
         log.info(plan)
         if self.journal and self.journal.sequences:
             log.info(f"going on from the {self.journal.sequences:,} sequences in the journal")

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from arcompare.estimators.choice import Choice
 from arcompare.estimators.draws import Columns
 from arcompare.estimators.ratio.stepwise import no_moves
-from arcompare.execution.folder import JOURNAL, Folder
-from arcompare.execution.journal import Journal, read_records
+from arcompare.execution.journal import Journal
 from arcompare.old_formats import piloted
 
 TRUSTED_FROM = 2  # draws of format 1 may be biased, and their prompts misread
@@ -25,12 +24,11 @@ def upgraded(journal: Journal, alphabet_size: int) -> Journal:
     return journal
 
 
-def as_begun(choice: Choice, folder: Folder | None) -> Choice:
-    """The estimator that can go on from the folder's draws."""
-    if choice.name != "sandwich" or not (folder and (folder.path / JOURNAL).exists()):
-        return choice
-    stages, _ = read_records((folder.path / JOURNAL).read_bytes())
-    return choice._replace(estimator=piloted.go_on) if piloted.began(stages) else choice
+def as_begun(choice: Choice, journal: Journal | None) -> Choice:
+    """The estimator that can go on from the journal's draws."""
+    if choice.name == "sandwich" and journal and piloted.began(journal.stages):
+        return choice._replace(estimator=piloted.go_on)
+    return choice
 
 
 def _as_format_2(stage: str, columns: Columns, alphabet_size: int) -> Columns:

@@ -16,7 +16,7 @@ from arcompare.oracles.protocols import Decoder, Piece
 from arcompare.oracles.walk import Cursor, Ids, Ints
 
 
-class Ending(Decoder):
+class StopsAlone(Decoder):
     """Prompts must come with OUTPUT after them, since a stop token in a prompt ends nothing."""
 
     def __init__(self, inner: Decoder, stop: Collection[int]):
@@ -24,7 +24,7 @@ class Ending(Decoder):
         self.inner, self.stop, self.device = inner, list(stop), inner.device
 
     def start(self, prefixes: Sequence[Ids], rows: int, steps: int) -> Cursor:
-        return _Cursor(self, self.inner.start(prefixes, rows, steps), _last(prefixes))
+        return _StopCursor(self, self.inner.start(prefixes, rows, steps), _last(prefixes))
 
     def teacher_forced(self, prefixes: Sequence[Ids], tokens: Ints) -> Iterator[Piece]:
         before = np.column_stack([_last(prefixes), tokens])
@@ -45,8 +45,8 @@ class Ending(Decoder):
         return log_probs
 
 
-class _Cursor:
-    def __init__(self, model: Ending, inner: Cursor, last: Ints):
+class _StopCursor:
+    def __init__(self, model: StopsAlone, inner: Cursor, last: Ints):
         self.model, self.inner, self.last = model, inner, last
 
     def log_probs(self) -> Tensor:

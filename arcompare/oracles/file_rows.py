@@ -7,7 +7,7 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.oracles.one_sided import Remote, Said, Samples
+from arcompare.oracles.one_sided import Remote, ReplyText, Samples
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.walk import Ints
 
@@ -25,7 +25,7 @@ class Rows(Protocol):
 
     def sample(self, row: int) -> Samples: ...
 
-    def said(self, row: int) -> Said: ...
+    def as_text(self, row: int) -> ReplyText: ...
 
     def digest(self) -> str: ...
 
@@ -61,6 +61,6 @@ class FileRows(Remote):
         samples = Samples.join([self.rows.sample(self.shuffled[number]) for number in numbers])
         return samples._replace(prompt=self.among.searchsorted(samples.prompt))
 
-    def texts(self, numbers: Sequence[int]) -> list[Said]:
-        said = (self.rows.said(self.shuffled[number]) for number in numbers)
-        return [one._replace(prompt=int(self.among.searchsorted(one.prompt))) for one in said]
+    def texts(self, numbers: Sequence[int]) -> list[ReplyText]:
+        texts = (self.rows.as_text(self.shuffled[number]) for number in numbers)
+        return [one._replace(prompt=int(self.among.searchsorted(one.prompt))) for one in texts]

@@ -20,7 +20,7 @@ STOPPED = -3  # in place of a token: some stop token, and all of them count as o
 GOES_ON = -5  # in place of a token: the text was cut here, at its length
 
 
-class Ending(IntEnum):
+class FinishReason(IntEnum):
     """Why a reply's text ends where it does."""
 
     STOP = 0  # the model stopped
@@ -101,12 +101,12 @@ class Recorded(OneSided):
         return self.digest
 
 
-class Said(NamedTuple):
+class ReplyText(NamedTuple):
     """A reply by its text alone."""
 
     prompt: int
     text: str
-    ending: Ending
+    ending: FinishReason
 
 
 class ByText(NamedTuple):
@@ -119,7 +119,7 @@ class ByText(NamedTuple):
 class Receipt(NamedTuple):
     number: int  # of a text; or for a sample, one that its draw's generator gives
     seed: int
-    reply: Samples | Said
+    reply: Samples | ReplyText
 
 
 class Receipts:
@@ -127,7 +127,7 @@ class Receipts:
 
     def __init__(self) -> None:
         self.samples: dict[int, Samples] = {}
-        self.texts: dict[int, Said] = {}
+        self.texts: dict[int, ReplyText] = {}
         self.by_text: ByText | None = None
         self.seeds: set[int] = set()  # no two replies may share one
         self.unnumbered: dict[tuple[int, int], Samples] = {}  # of format 2, by prompt and seed
@@ -138,7 +138,7 @@ class Receipts:
         with self.lock:
             if isinstance(entry, ByText):
                 self.by_text = entry
-            elif isinstance(entry.reply, Said):
+            elif isinstance(entry.reply, ReplyText):
                 self.texts[entry.number] = entry.reply
             else:
                 self.samples[entry.number] = entry.reply
@@ -151,19 +151,19 @@ class Receipts:
         return bool(self.samples or self.unnumbered)
 
 
-class OnlyText(Exception):
-    """An endpoint's first replies have shown that it must be judged by its text."""
-
-
 class Remote(OneSided):
     """Its samples cost money, and its scores may not be those of the `policy` that it draws by."""
 
+    trials = 5  # first replies, of which one must be fit to measure
     noun = "endpoint"  # in messages
     advice = ""  # on hidden settings, if it has shown which server it is
 
     def __init__(self, policy: Policy):
         self.policy, self.receipts = policy, Receipts()
 
+    def settle(self, rngs: Sequence[Generator]) -> None:
+        """Decide `receipts.by_text`, if that takes replies. `rngs` are its first samples'."""
+
     @abstractmethod
-    def texts(self, numbers: Sequence[int]) -> list[Said]:
+    def texts(self, numbers: Sequence[int]) -> list[ReplyText]:
         """Independent replies, each after a uniform prompt. A number always gives the same one."""

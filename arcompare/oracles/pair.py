@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -82,6 +82,14 @@ class Pair:
     def map(self, wrap: Callable[[Oracle], Oracle]) -> "Pair":
         return replace(self, reference=wrap(self.reference), candidate=wrap(self.candidate))
 
+    def restricted(self, chosen: Ints) -> Self:
+        """Over only these prompts, in rising order."""
+        reference, candidate = (
+            x.restricted(chosen) if isinstance(x, OneSided) else x for x in self.oracles
+        )
+        prompts = Picked(self.prompts, chosen)
+        return replace(self, reference=reference, candidate=candidate, prompts=prompts)
+
     def prefixes(self, side: int, prompt: int, tokens: Ints) -> list[tuple[Ids, int]]:
         """Each prefix of one sequence as `side` sees it, with the token that follows."""
         own = [token for token in tokens[self.steps[side]].tolist() if token != PAD]
@@ -135,6 +143,17 @@ class Pair:
             keep = ~np.isin(tokens, stop) & (t + 1 < self.length)
             walk.advance(tokens, keep & observer(walk, t, paths) if observer else keep)
         return paths
+
+
+class Picked(Sequence[Any]):
+    def __init__(self, items: Sequence[Any], chosen: Ints):
+        self.items, self.chosen = items, chosen
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.items[int(self.chosen[index])]
 
 
 def flip_coins(rngs: Sequence[Generator]) -> Ints:

@@ -1,1 +1,1 @@
-"""Two sides to a Pair of oracles: by ids, in tokens or in bytes."""
+"""A plan for two sides, by ids, in tokens or in bytes, and the pair that it loads to."""

@@ -1,4 +1,4 @@
-"""A pair as a result tells of it: its names, the settings that repeat it, and where it ran."""
+"""A pair as a result tells of it: its sides, the settings that repeat it, and where it ran."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -7,29 +7,69 @@ from pathlib import Path
 from typing import Any
 
 from arcompare.checkpoints.finding.locations import portable
+from arcompare.checkpoints.weights.placement import Held
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
-from arcompare.pairing.inspection import inspect_sides
-from arcompare.pairing.loaded import Loaded
+from arcompare.pairing.differences import in_generation, in_settings
 from arcompare.pairing.plan import Plan
+from arcompare.results.parts import SideDifference, SideFigure
 from arcompare.settings.behaviours import stored
 from arcompare.settings.schema import LOCATIONS, SAMPLING, SIDE_KEYS, TOP_KEYS
+from arcompare.sides.access import ANY, DECODERS, REPLIES, Access
 from arcompare.sides.names import name_of
+from arcompare.sides.protocol import Side
+
+KEPT_CHARACTERS, KEPT_IDS = 4000, 1024  # of the first prompt
+ACCESS = {  # as results have it
+    **dict.fromkeys(ANY, "only its own samples"),
+    **dict.fromkeys(DECODERS, "whole next-token distributions"),
+    Access.SCORES: "draws and scores",
+    Access.DRAWS: "draws",
+}
 
 
-def describe(loaded: Loaded) -> dict[str, Any]:
+def describe(plan: Plan, models: Sequence[Oracle]) -> dict[str, Any]:
     """The fields of a result that say what was compared."""
-    names = {side.role: side.name(loaded.settings) for side in loaded.plan.sides}
-    pairing = loaded.pairing
-    sides, differences = inspect_sides(pairing, loaded.models)
-    return names | {
-        "sides": sides,
-        "from_file": next((side.role for side in loaded.plan.sides if side.has_rows), None),
-        "differences": differences,
-        "unit": pairing.unit,
-        "template": pairing.template,
-        "environment": _environment(loaded.models) | _commits(loaded),
+    files = (x.role for x in plan.sides if x.access in REPLIES and not x.is_server)
+    return {side.role: side.name(plan.settings) for side in plan.sides} | {
+        "sides": side_figures(plan, models),
+        "from_file": next(files, None),
+        "differences": side_differences(plan),
+        "unit": plan.unit,
+        "template": plan.template,
+        "environment": _environment(models) | _commits(plan),
     }
+
+
+def side_figures(plan: Plan, models: Sequence[Oracle | None] = (None, None)) -> list[SideFigure]:
+    """With no `models`, no weights are read."""
+    figures = []
+    for side, model in zip(plan.sides, models, strict=True):
+        settings, first, held = plan.settings, plan.first_prompt(side.index), _held(side, model)
+        figure = SideFigure(
+            name=side.name(settings),
+            access=ACCESS[side.access],
+            files=list(side.files),
+            dtype=held and held.dtype,
+            device=held and held.device,
+            bytes=held and held.nbytes,
+            prompt=_ends_of(first.text),
+            ids=list(first.ids[:KEPT_IDS]),
+            prompt_tokens=len(first.ids),
+            stop=list(first.stop),
+            stop_tokens=list(first.stop.values()),
+            policy=vars(side.policy(settings)) | side.processors(settings),
+            seen=side.access not in REPLIES,
+        )
+        figures.append(figure)
+    return figures
+
+
+def side_differences(plan: Plan) -> list[SideDifference]:
+    return [
+        SideDifference(what=x.what, reference=x.shown[0], candidate=x.shown[1], measured=x.measured)
+        for x in (*plan.differences, *in_generation(plan), *in_settings(plan))
+    ]
 
 
 def settings_record(plan: Plan, folder: Path | None) -> dict[str, Any]:
@@ -70,19 +110,38 @@ def config_record(plan: Plan, folder: Path) -> dict[str, Any]:
     """
     record = settings_record(plan, folder)
     for key in SAMPLING:
-        if not plan.settings.chose(key, plan.written):
+        if not plan.settings.chose(key):
             del record[key]
         for name, own in zip(SIDES, plan.given.sides, strict=True):
             record[name][key] = getattr(own, key)
     return record
 
 
-def _commits(loaded: Loaded) -> dict[str, str]:
+def _held(side: Side, model: Oracle | None) -> Held | None:
+    """How its weights are held, or with no `model` how they will be."""
+    if not side.has_weights:
+        return None
+
+    from arcompare.checkpoints.memory.fitting import plan  # transformers is slow to import
+
+    if not (network := getattr(model, "network", None)):
+        return plan(side.checkpoint, side.own, side.role)
+    stored = (x.stored() if hasattr(x, "stored") else x for x in network.model.parameters())
+    dtype = str(network.model.dtype).removeprefix("torch.")
+    return Held(dtype, str(network.device), sum(weight.nbytes for weight in stored))
+
+
+def _ends_of(text: str) -> str:
+    half = KEPT_CHARACTERS // 2
+    return text if len(text) <= KEPT_CHARACTERS else f"{text[:half]} … {text[-half:]}"
+
+
+def _commits(plan: Plan) -> dict[str, str]:
     """What each hub id stood for."""
     return {
         f"{side.role}.{part}.commit": commit
-        for side in loaded.plan.sides
-        if side.weights
+        for side in plan.sides
+        if side.has_weights
         for part, commit in side.checkpoint.commits.items()
     }
 

@@ -3,14 +3,11 @@
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from arcompare.errors import InputError
 from arcompare.execution.folder import changed_keys
-from arcompare.pairing.encoders import own_encoder
-from arcompare.pairing.plan import Plan
-from arcompare.pairing.protocol import Difference
+from arcompare.pairing.plan import Difference, Plan
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
 from arcompare.prompts.values import shared_length
@@ -25,7 +22,7 @@ TRIAL = [{"role": role, "content": "a"} for role in ("user", "assistant", "user"
 
 
 def in_reading(
-    plan: Plan, tokenizers: Sequence[Any], encoders: Sequence[Encoder], own: bool, own_stop: bool
+    plan: Plan, tokenizers: Sequence[Any], own: bool, own_stop: bool
 ) -> Iterator[Difference]:
     """`own` says that each side makes its own ids, and `own_stop` that it stops by itself."""
     first, second = (side.checkpoint for side in plan.sides)
@@ -33,7 +30,7 @@ def in_reading(
         if (sizes := [len(first.tokenizer), len(second.tokenizer)])[0] != sizes[1]:
             yield Difference("vocabulary", [f"{size:,} tokens" for size in sizes], True)
         if first.tokenizer is not second.tokenizer or first.start != second.start:
-            yield from _in_prompts(plan, tokenizers, encoders[0], own)
+            yield from _in_prompts(plan, tokenizers, own)
     yield from _in_stops(plan, tokenizers, own_stop)
 
 
@@ -63,14 +60,17 @@ def in_settings(plan: Plan) -> Iterator[Difference]:
         first, second = (settings.of(own, key) for own in settings.sides)
         if first != second and (key == "system" or key in plan.chosen(0) | plan.chosen(1)):
             yield Difference(key, [_value(first), _value(second)], True)
-    if len(configs := [x for side in plan.sides if side.weights and (x := config_of(side))]) == 2:
+    if (
+        len(configs := [x for side in plan.sides if side.has_weights and (x := config_of(side))])
+        == 2
+    ):
         for key in changed_keys(*configs):
             yield Difference(f"config: {key}", [_value(config[key]) for config in configs], True)
 
 
-def unmeasured(plan: Plan, in_reading: Sequence[Difference]) -> Iterator[str]:
+def unmeasured(plan: Plan) -> Iterator[str]:
     """A notice for each way of reading, and one for all the generation defaults."""
-    yield from (one.notice for one in in_reading if one.notice and not one.measured)
+    yield from (one.notice for one in plan.differences if one.notice and not one.measured)
     if hidden := _listed(one for one in in_generation(plan, overruled=True) if one.measured):
         yield f"the sides' generation defaults differ, but your settings overrule them: {hidden}"
     if not (listed := _listed(one for one in in_generation(plan) if not one.measured)):
@@ -95,10 +95,8 @@ def _listed(differences: Iterable[Difference]) -> str:
     return ", ".join(f"{x.what} ({' against '.join(x.shown)})" for x in differences)
 
 
-def _in_prompts(
-    plan: Plan, tokenizers: Sequence[Any], encoder: Encoder, measured: bool
-) -> Iterator[Difference]:
-    templates = [tokenizer.chat_template for tokenizer in tokenizers]
+def _in_prompts(plan: Plan, tokenizers: Sequence[Any], measured: bool) -> Iterator[Difference]:
+    encoder, templates = plan.encoders[0], [tokenizer.chat_template for tokenizer in tokenizers]
     step = -(-len(plan.prompts) // RENDERED)
     prompts = [x for x in plan.prompts[::step] if not (isinstance(x.content, tuple) and x.content)]
     chats = [prompt for prompt in prompts if encoder.is_chat(prompt)]
@@ -134,8 +132,9 @@ def _parting(plan: Plan, tokenizers: Sequence[Any], prompts: Sequence[Prompt]) -
     if not prompts:
         return None
     # One system prompt for both, since a difference in that is measured.
-    alike = replace(plan, prompts=prompts)
-    encoders = [own_encoder(alike, tokenizers, side, plan.systems[0]) for side in (0, 1)]
+    encoders = [
+        plan.own_encoder(tokenizers, side, plan.systems[0], prompts=prompts) for side in (0, 1)
+    ]
     for prompt in prompts:
         ours, theirs = (_tokens(encoder, prompt) for encoder in encoders)
         if ours != theirs:
@@ -145,18 +144,19 @@ def _parting(plan: Plan, tokenizers: Sequence[Any], prompts: Sequence[Prompt]) -
 
 def _tokens(encoder: Encoder, prompt: Prompt) -> list[str]:
     with suppress(InputError):
-        return encoder.tokenizer.convert_ids_to_tokens(list(encoder.encode(prompt)[0]))
+        return encoder.tokenizer.convert_ids_to_tokens(list(encoder.encode(prompt)))
     return ["an error"]
 
 
 def _excerpt(tokens: Sequence[str], at: int) -> str:
-    before, after = "… " * (at > 1), " …" * (len(tokens) > at + SHOWN)
+    before = "… " if at > 1 else ""
+    after = " …" if len(tokens) > at + SHOWN else ""
     return f"[{before}{' '.join(map(str, tokens[max(at - 1, 0) : at + SHOWN]))}{after}]"
 
 
 def _in_stops(plan: Plan, tokenizers: Sequence[Any], measured: bool) -> Iterator[Difference]:
     """Those of `generate`; and where they agree, those that other engines add."""
-    sides, fixed = plan.sides, plan.fixing_stop
+    sides, fixed = plan.sides, plan.recording
     if plan.settings.stop_tokens is not None or any(side.own_stop is None for side in sides):
         return
 
@@ -172,7 +172,7 @@ def _in_stops(plan: Plan, tokenizers: Sequence[Any], measured: bool) -> Iterator
         if fixed or (first == second and all(side.checkpoint.tokenizer for side in sides)):
             stops = [side.checkpoint.stop for side in sides]
     first, second = named(stops)
-    if first != second and not (fixed and not fixed.fixed_stop):
+    if first != second and not (fixed and not fixed.stop):
         ours, theirs = (str(sorted(ids or ())) for ids in stops)
         notice = (
             f"the sides' stop ids differ: the reference has {ours} and the candidate {theirs}; "

@@ -6,27 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from arcompare.execution.folder import MEDIA
 from arcompare.oracles.roles import SIDES
 from arcompare.pairing.differences import config_of
-from arcompare.pairing.loaded import Loaded
+from arcompare.pairing.loaded import LoadedPair
+from arcompare.pairing.plan import Plan
 from arcompare.settings.schema import POLICY
+from arcompare.system.progress import step
 
 IDENTIFYING_STEPS, IDENTIFYING_DRAWS, IDENTIFYING_PROMPTS = 128, 256, 64
-MEDIA = "sounds or pictures in the prompts"
 
 
-def identity_of(loaded: Loaded, objects: bool = True) -> dict[str, Any]:
+@step("taking the weights' digest")
+def identity_of(plan: Plan, loaded: LoadedPair, objects: bool = True) -> dict[str, Any]:
     """`objects` includes the models that were given in memory."""
     pair, settings = loaded.raw, loaded.settings
-    text = repr([prompt.content for prompt in loaded.plan.prompts])
+    text = repr([prompt.content for prompt in plan.prompts])
     identity: dict[str, Any] = {"length": pair.length, "stop": sorted(pair.stop)}
     identity["prompts"] = _digest([text, *loaded.symbols.identity(pair)])
-    identity["unit"] = loaded.pairing.unit
-    if loaded.pairing.reads_text:
-        identity["encoded prompts"] = _digest(_encoded_prompts(loaded))
-        identity |= _configs(loaded)
-        if any(side.checkpoint.takes != {"text"} for side in loaded.plan.sides):
-            digests = [[media.digest for media in x.media] for x in loaded.plan.prompts]
+    identity["unit"] = plan.unit
+    if plan.reads_text:
+        identity["encoded prompts"] = _digest(_encoded_prompts(plan, loaded))
+        # Settings such as a window's size change only positions that no short probe reaches.
+        identity |= {f"{side.role} config": x for side in plan.sides if (x := config_of(side))}
+        if any(side.checkpoint.takes != {"text"} for side in plan.sides):
+            digests = [[media.digest for media in x.media] for x in plan.prompts]
             identity[MEDIA] = _digest([repr(digests)])
     for i, (name, own) in enumerate(zip(SIDES, settings.sides, strict=True)):
         if objects or isinstance(own.path, str):
@@ -38,10 +42,10 @@ def identity_of(loaded: Loaded, objects: bool = True) -> dict[str, Any]:
     return identity
 
 
-def _where_set(loaded: Loaded, side: int) -> dict[str, Any]:
+def _where_set(loaded: LoadedPair, side: int) -> dict[str, Any]:
     """What most runs do without, and so do not store."""
-    settings, own = loaded.settings, loaded.plan.sides[side]
-    stop = sorted(loaded.terms[side].stop) if loaded.symbols.stops_alone(side) else None
+    settings, own = loaded.settings, loaded.sides[side]
+    stop = sorted(loaded.spaces[side].stop) if loaded.symbols.stops_alone(side) else None
     return {
         "as_used": settings.as_used,
         "processors": own.processors(settings),
@@ -50,20 +54,15 @@ def _where_set(loaded: Loaded, side: int) -> dict[str, Any]:
     }
 
 
-def _encoded_prompts(loaded: Loaded) -> list[str]:
+def _encoded_prompts(plan: Plan, loaded: LoadedPair) -> list[str]:
     """All that reaches the template beside the text, and what some prompts come to."""
-    prompts = loaded.plan.prompts
+    prompts = plan.prompts
     inputs = [loaded.settings.chat_template_kwargs, *(p.template_inputs for p in prompts)]
     some = range(0, len(prompts), -(-len(prompts) // IDENTIFYING_PROMPTS))
     return [repr(inputs), *(repr(loaded.raw.prompts[i]) for i in some)]
 
 
-def _configs(loaded: Loaded) -> dict[str, dict[str, Any]]:
-    """Settings such as a window's size change only positions that no short probe reaches."""
-    return {f"{side.role} config": x for side in loaded.plan.sides if (x := config_of(side))}
-
-
-def _seeded_draws(loaded: Loaded, side: int) -> str:
+def _seeded_draws(loaded: LoadedPair, side: int) -> str:
     """A digest of draws along one sequence."""
     pair, model, rng, seen = loaded.raw, loaded.models[side], np.random.default_rng(0), []
     prefix = pair.prompts[0][side]

@@ -17,68 +17,62 @@ from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.text.spelling import END, UNNAMED, Spelling
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.differences import in_reading
-from arcompare.pairing.encoders import own_encoder, reached, require_own_templates
-from arcompare.pairing.feeding import Feeding, as_fed
-from arcompare.pairing.plan import Plan
-from arcompare.pairing.protocol import Difference, Fed, Joined, Pairing, Symbols, show_bytes
-from arcompare.pairing.stops import own_stops
+from arcompare.pairing.inputs import ModelInputs, load_models, shown_prompt
+from arcompare.pairing.loaded import LoadedPair, Symbols, show_bytes
+from arcompare.pairing.plan import Difference, FirstPrompt, Plan
 from arcompare.prompts.records import Prompt
-from arcompare.sides.protocol import Access, Terms
+from arcompare.sides.protocol import TokenSpace
+from arcompare.system.notices import notify
 
 
-class InBytes(Pairing):
-    unit = "bytes"
-
-    def __init__(self, plan: Plan):
-        self.plan, settings, checkpoints = plan, plan.settings, plan.checkpoints()
-        _require_whole_distributions(plan)
-        self.tokenizers = _tokenizers(checkpoints)
-        if settings.as_used and plan.has_chats:
-            require_own_templates(plan, "name another as its `tokenizer`")
+class InBytes(Plan):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.unit = "bytes"
+        if self.settings.template != "auto":
+            raise InputError("template does not apply to unit=bytes, where each side uses its own")
+        self.tokenizers = _tokenizers([side.checkpoint for side in self.sides])
+        if self.settings.as_used:
+            self._require_own_templates("name another as its `tokenizer`")
+        self._require_template(self.tokenizers)
         with quietly():
             self.bytes = list(map(token_bytes, self.tokenizers, SIDES))
-            self.encoders = [
-                own_encoder(plan, self.tokenizers, *x) for x in enumerate(plan.systems)
-            ]
-            self.plan = plan = reached(plan, self.tokenizers, self.encoders)
-            self.feeding = Feeding(plan, self.tokenizers, self._encode, in_tokens=False)
-            self.prompts = self.feeding.prompts()
+            self.encoders = [self.own_encoder(self.tokenizers, *x) for x in enumerate(self.systems)]
+            self._connect(self.tokenizers)
+            self.inputs = ModelInputs(self, self.tokenizers, self._encode, in_tokens=False)
+            self.encoded = self.inputs.prompts()
         self.opens_text, self.only_continues = self._openings()
         self.stops = self._stops()
-        self.template = "own" if self.encoders[0].uses_template else None
+        self.template = "own" if self.has_chats else None
+        if self.held_out:
+            notify("texts is left out, since its figures need one vocabulary")
 
-    @property
-    def notices(self) -> list[str]:
-        return super().notices + self.feeding.notices
-
-    def join(self, cache: ModelCache | None, notices: list[str]) -> Joined:
-        plan, weights = self.plan, self.feeding.load_models(cache, notices)
-        if plan.held_out:
-            notices.append("texts is left out, since its figures need one vocabulary")
-        widths = [side.width(weights) or 0 for side in plan.sides]
-        terms = [Terms(x, x, stop) for x, stop in zip(widths, self.stops, strict=True)]
-        models = [side.open(weights, terms[side.index], notices) for side in plan.sides]
+    def load(self, cache: ModelCache | None = None) -> LoadedPair:
+        loaded = load_models(self, self.inputs, cache)
+        widths = [side.width(loaded[side.index]) or 0 for side in self.sides]
+        spaces = [TokenSpace(x, x, stop) for x, stop in zip(widths, self.stops, strict=True)]
+        models = [side.open(loaded[side.index], spaces[side.index]) for side in self.sides]
         pair = TextPair(
             models[0],
             models[1],
-            plan.length,
-            self.prompts.through(partial(_within, widths)),
+            self.length,
+            self.encoded.through(partial(_within, widths)),
             self.stops[REFERENCE],
-            self.prompts.longest,
+            self.encoded.longest,
             spellings=[self._spelling(*one) for one in enumerate(widths)],
             opens_text=self.opens_text,
         )
-        return Joined(models, terms, pair, Bytes(self))
+        return LoadedPair(self.settings, self.sides, models, spaces, pair, Bytes(self))
 
-    def fed(self, side: int) -> Fed:
+    def first_prompt(self, side: int) -> FirstPrompt:
         own = self.tokenizers[side]
-        return as_fed(self.prompts[0][side], self.plan.prompts[0], own, own, self.stops[side])
+        return shown_prompt(self.encoded[0][side], self.prompts[0], own, own, self.stops[side])
 
     @cached_property
     def differences(self) -> list[Difference]:
         with quietly():
-            read = in_reading(self.plan, self.tokenizers, self.encoders, True, own_stop=True)
-            return [*read, *self.feeding.differences()]
+            read = in_reading(self, self.tokenizers, own=True, own_stop=True)
+            return [*read, *self.inputs.differences()]
 
     def _encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
         """Token ids are the reference's. A candidate with other tokens is given their text."""
@@ -88,16 +82,16 @@ class InBytes(Pairing):
                 ids, skip_special_tokens=True, clean_up_tokenization_spaces=False
             )
             theirs = prompt._replace(content=text)
-        return self.encoders[0].encode(prompt)[0], self.encoders[1].encode(theirs)[1]
+        return self.encoders[0].encode(prompt), self.encoders[1].encode(theirs)
 
     def _openings(self) -> tuple[list[bool], set[int]]:
         """Whether each prompt's output opens a text, and the sides for which none does even so.
 
         An encoder-decoder model's always does, though a causal LM beside it continues the prompt.
         """
-        chat, causal = self.encoders[0].chat, {0, 1} - self.feeding.starts.keys()
+        causal = {0, 1} - self.inputs.starts.keys()
         opens = [
-            chat or self.feeding.is_chat(x) or not self._continues(x) for x in self.plan.prompts
+            self.chat or self.inputs.is_chat(x) or not self._continues(x) for x in self.prompts
         ]
         if len(causal) == 2:
             return opens, set()
@@ -116,8 +110,8 @@ class InBytes(Pairing):
 
     def _stops(self) -> list[frozenset[int]]:
         """Each side's own. A token that the user names stops each side that has it."""
-        if (chosen := self.plan.settings.stop_tokens) is None:
-            return own_stops(self.plan)
+        if (chosen := self.settings.stop_tokens) is None:
+            return self._own_stops()
         stops: list[frozenset[int]] = [frozenset(), frozenset()]
         for token in chosen:
             spelled = token.encode() if isinstance(token, str) else self.bytes[0].within.get(token)
@@ -129,7 +123,7 @@ class InBytes(Pairing):
 
     def _spelling(self, side: int, width: int) -> Spelling:
         """A stop token that is special, or that the checkpoint itself names, adds no bytes."""
-        checkpoint = self.plan.sides[side].checkpoint
+        checkpoint = self.sides[side].checkpoint
         stop = {token for token in self.stops[side] if 0 <= token < width}
         silent = stop & {*checkpoint.stop, *self.tokenizers[side].added_tokens_decoder}
         opening, within = (
@@ -140,9 +134,9 @@ class InBytes(Pairing):
 
 
 class Bytes(Symbols):
-    def __init__(self, pairing: InBytes):
+    def __init__(self, plan: InBytes):
         super().__init__(frozenset({END}))
-        self.pairing = pairing
+        self.plan = plan
 
     def spell(self, symbols: Sequence[int]) -> list[str]:
         named = ("⟨end⟩" if x == END else f"⟨{x - UNNAMED}⟩" for x in symbols)
@@ -159,27 +153,15 @@ class Bytes(Symbols):
         return decoder.decode(bytes(symbol for symbol in symbols if symbol < END))
 
     def identity(self, pair: Pair) -> list[str]:
-        templates = [(encoder.chat, encoder.template) for encoder in self.pairing.encoders]
-        stops = list(map(sorted, self.pairing.stops))
-        return [repr(("bytes", templates, pair.prompts[0], self.pairing.bytes, stops))]
+        templates = [(encoder.chat, encoder.template) for encoder in self.plan.encoders]
+        stops = list(map(sorted, self.plan.stops))
+        return [repr(("bytes", templates, pair.prompts[0], self.plan.bytes, stops))]
 
 
 def _within(widths: Sequence[int], side: int, ids: Ids, source: str) -> Ids:
     if strangers := [i for i in without_input(ids) if not 0 <= i < widths[side]]:
         raise InputError(f"{source}: the {SIDES[side]} has no token {strangers[0]}")
     return ids
-
-
-def _require_whole_distributions(plan: Plan) -> None:
-    for side in plan.sides:
-        hidden = plan.settings.of(side.own, "access") == "samples"
-        if hidden or side.access is not Access.DISTRIBUTIONS:
-            raise InputError(
-                f"unit=bytes needs the {side.role}'s whole next-token distributions, which a "
-                "server, a recording or a sampler does not give"
-            )
-    if plan.settings.template != "auto":
-        raise InputError("template does not apply to unit=bytes, where each side uses its own")
 
 
 def _tokenizers(checkpoints: Sequence[Checkpoint]) -> list[Any]:

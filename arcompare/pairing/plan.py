@@ -1,67 +1,89 @@
-"""What is to be compared, once each side has had its say. No weights are read for it."""
+"""What is to be compared, and how. All that needs no weights is checked in making a plan."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from arcompare.errors import InputError
-from arcompare.oracles.roles import SIDES
+from arcompare.oracles.walk import Ids
+from arcompare.pairing.loaded import LoadedPair
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.sources import gather_prompts, gather_texts
-from arcompare.settings.schema import Settings
-from arcompare.sides.inputs import InputKinds
-from arcompare.sides.kinds import make_sides, without_wrappers
-from arcompare.sides.protocol import Side
-from arcompare.system.files import BUNDLED
-from arcompare.system.memory import without_collection
-from arcompare.system.progress import step
+from arcompare.prompts.templates import Encoder, no_template
+from arcompare.settings.schema import Settings, SideSettings
+from arcompare.sides.protocol import Prompting, Side
+from arcompare.sides.recording import RecordingSide
 
 if TYPE_CHECKING:
-    from arcompare.checkpoints.description import Checkpoint
+    from arcompare.checkpoints.model_cache import ModelCache
 
 DEFAULT_LENGTH = 32
-MOST_GROUPS = 100
 
 
-@dataclass(frozen=True)
-class Plan:
-    settings: Settings
+class FirstPrompt(NamedTuple):
+    """As a side gets it, with the tokens at which that side stops."""
+
+    text: str
+    ids: Ids
+    stop: dict[int, str]
+
+
+class Difference(NamedTuple):
+    what: str
+    shown: Sequence[str]  # as each side has it
+    measured: bool
+    notice: str | None = None  # if it is not
+
+
+@dataclass
+class Plan(ABC):
+    settings: Settings  # with what the sides bring
+    given: Settings  # as the user gave them
     sides: Sequence[Side]
     prompts: Sequence[Prompt]
     held_out: Sequence[Prompt] | None
-    length: int
-    date: datetime  # for the chat templates that print one
-    given: Settings  # as the user gave them, before the sides had their say
-    written: Collection[str]
+    started: datetime  # when the run first began
+    on_worker: bool
 
-    def chosen(self, side: int) -> set[str]:
-        """The settings of sampling that the user gave for a side, now or to record one."""
-        earlier = (one.chosen for one in self.sides)
-        return self.given.chosen_sampling(side, self.written).union(*earlier)
+    reads_text: ClassVar[bool] = True
 
-    @property
-    def fixing_stop(self) -> Side | None:
-        """The side whose samples have been cut at a stop set already."""
-        return next((side for side in self.sides if side.fixed_stop is not None), None)
+    def __post_init__(self) -> None:
+        self.length = _length(self.settings, self.sides)
+        self.unit = "bytes" if self.settings.unit == "bytes" else "tokens"
+        self.template: str | None = None  # whose chat template is in use
+        self.encoders: Sequence[Encoder] = ()  # of each side
+        self.recording = next((x for x in self.sides if isinstance(x, RecordingSide)), None)
+        self.systems = [self.settings.of(own, "system") for own in self.settings.sides]
+        # Whether a prompt that is text is a user's message.
+        self.chat = self.settings.chat or any(system is not None for system in self.systems)
+        self.has_chats = self.chat or any(isinstance(x.content, list) for x in self.prompts)
 
-    @property
-    def systems(self) -> list[str | None]:
-        return [self.settings.of(own, "system") for own in self.settings.sides]
+    @abstractmethod
+    def load(self, cache: "ModelCache | None" = None) -> LoadedPair:
+        """Read the weights, and open both sides."""
 
-    @property
-    def chat(self) -> bool:
-        """Whether a prompt that is text is a user's message."""
-        return self.settings.chat or any(system is not None for system in self.systems)
+    @abstractmethod
+    def first_prompt(self, side: int) -> FirstPrompt: ...
 
-    @property
-    def has_chats(self) -> bool:
-        return self.chat or any(isinstance(prompt.content, list) for prompt in self.prompts)
+    @cached_property
+    def differences(self) -> list[Difference]:
+        """In how the sides would read a prompt, and where they would stop."""
+        return []
 
     @property
     def contexts(self) -> list[int | None]:
         return [side.context for side in self.sides]
+
+    def chosen(self, side: int) -> set[str]:
+        """The settings of sampling that the user gave for a side, now or to record one."""
+        earlier = self.recording.chosen if self.recording else ()
+        return self.given.chosen_sampling(side).union(earlier)
+
+    def placed(self, side: Side) -> SideSettings:
+        """Its settings in this process."""
+        return side.own if self.on_worker else self.settings.on_driver(side.own)
 
     def require_used(self, key: str, users: Collection[int]) -> None:
         """`users` are the sides whose decoder's start depends on this setting."""
@@ -71,86 +93,54 @@ class Plan:
         if getattr(self.settings, key) is not None and not users:
             raise InputError(f"{key} does not apply: neither model is told one, but by its prompt")
 
-    def checkpoints(self) -> list["Checkpoint"]:
-        return _describe(self.sides)
+    def encoder(self, tokenizer: Any, side: int, system: str | None, **more: Any) -> Encoder:
+        """With the tokenizer of `side`. `more` overrides what the settings give an `Encoder`."""
+        usual = {
+            "prompts": self.prompts,
+            # Some chat templates print a date.
+            "now": self.recording.date if self.recording else self.started,
+            "start": self.sides[side].checkpoint.start,
+            "chat": self.chat,
+            "template_arguments": self.settings.chat_template_kwargs,
+        }
+        return Encoder(tokenizer, side=side, system=system, **usual | more)
 
+    def own_encoder(
+        self, tokenizers: Sequence[Any], side: int, system: str | None, **more: Any
+    ) -> Encoder:
+        """A side with no start token borrows the other's, if they share their tokenizer."""
+        if tokenizers[0] is tokenizers[1] and self.sides[side].checkpoint.start is None:
+            more["start"] = self.sides[1 - side].checkpoint.start
+        return self.encoder(tokenizers[side], side, system, **more)
 
-def make_plan(
-    settings: Settings,
-    now: datetime,
-    written: Collection[str],
-    notices: list[str],
-    text_alone: bool = False,
-) -> Plan:
-    """`written` names the settings that the user gave. For `text_alone`, see `InputKinds`."""
-    sides = make_sides(given := without_wrappers(settings))
-    settings = given
-    if all(side.fixed_stop is not None for side in sides):
-        raise InputError(
-            "both sides are recordings; one must be a model, to score the other's samples"
-        )
-    notices += demo_left_in(settings, written)
-    for side in sides:
-        settings = side.adopt(settings, written, notices)
-    if settings.as_used:
-        _describe([side for side in sides if side.reads_text])
-        for side in sides:
-            settings = side.as_used(settings, written)
-    takes = InputKinds(sides, text_alone, notices)
-    prompts, held_out = _prompts(settings, sides, takes), None
-    if settings.texts is not None:
-        how = settings.text_field, settings.prompt_encoding
-        held_out = gather_texts(settings.texts, *how, takes=takes)
-    date = next((side.date for side in sides if side.date), now)
-    return Plan(settings, sides, prompts, held_out, _length(settings, sides), date, given, written)
+    def _require_template(self, tokenizers: Sequence[Any]) -> None:
+        if self.has_chats and not any(getattr(x, "chat_template", None) for x in tokenizers):
+            raise no_template("neither side has a")
 
+    def _require_own_templates(self, advice: str) -> None:
+        """An export that has lost its template must not be measured with the other's unasked."""
+        for side in self.sides if self.has_chats else ():
+            if (tokenizer := side.checkpoint.tokenizer) and not tokenizer.chat_template:
+                raise InputError(f"as_used: the {side.role} has no chat template; {advice}")
 
-def demo_left_in(settings: Settings, written: Collection[str]) -> list[str]:
-    """The packaged configs name a model on each side, and it is easy to replace only one."""
-    paths = [side.path or side.url for side in settings.sides]
-    return [
-        f"the {name} is the demo model {path}; if you meant your own, set {name}.path"
-        for name, path, other in zip(SIDES, paths, paths[::-1], strict=True)
-        if isinstance(path, str) and isinstance(other, str) and f"{name}.path" not in written
-        if path.startswith(BUNDLED) and not other.startswith(BUNDLED)
-    ]
+    def _connect(self, tokenizers: Sequence[Any]) -> None:
+        self.sides = [
+            side.connected(Prompting(self.settings, tokenizer, encoder, self.prompts, self.length))
+            for side, tokenizer, encoder in zip(self.sides, tokenizers, self.encoders, strict=True)
+        ]
 
-
-def _describe(sides: Sequence[Side]) -> list["Checkpoint"]:
-    from arcompare.checkpoints.library_warnings import quietly  # transformers is slow to import
-
-    with quietly(), without_collection(), step("reading configs and tokenizers"):
-        return [side.checkpoint for side in sides]
-
-
-def _prompts(settings: Settings, sides: Sequence[Side], takes: InputKinds) -> list[Prompt]:
-    given = settings.prompt, settings.prompts, settings.prompt_field, settings.prompt_encoding
-    named = settings.prompt is not None or settings.prompts is not None
-    gather = partial(gather_prompts, *given, takes=takes)
-    prompts = users = gather(settings.group_field) if named else None
-    for side in sides:
-        prompts = side.prompts(prompts)
-    if settings.group_field and users and prompts and len(users) == len(prompts):
-        prompts = [x._replace(group=own.group) for x, own in zip(prompts, users, strict=True)]
-    prompts = prompts or gather()
-    if settings.group_field:
-        _require_groups(prompts, settings.group_field)
-    return prompts
-
-
-def _require_groups(prompts: Sequence[Prompt], field: str) -> None:
-    groups = {prompt.group for prompt in prompts}
-    if None in groups:
-        raise InputError(f"group_field={field} needs `prompts` whose records have that field")
-    if len(groups) > MOST_GROUPS:
-        raise InputError(
-            f"group_field={field} makes {len(groups):,} groups, more than {MOST_GROUPS}; name a "
-            "coarser field, or use worst_prompts"
-        )
+    def _own_stops(self) -> list[frozenset[int]]:
+        """As used, those at which `generate` ends. Otherwise the tokenizer's and configs' too."""
+        return [
+            side.own_stop
+            if self.settings.as_used and side.own_stop is not None
+            else side.checkpoint.stop
+            for side in self.sides
+        ]
 
 
 def _length(settings: Settings, sides: Sequence[Side]) -> int:
-    sizes = {side.length for side in sides if side.length}
+    sizes = {len(side.variables) for side in sides if side.variables}
     if sizes and any(side.reads_text for side in sides):
         raise InputError("a net over a fixed number of variables cannot be compared with an LM")
     if len(sizes) > 1:
@@ -159,7 +149,7 @@ def _length(settings: Settings, sides: Sequence[Side]) -> int:
     length = settings.length or size or DEFAULT_LENGTH
     if size and length > size:
         raise InputError(f"length={length} is past the models' {size} variables")
-    first, second = (set((side.order or range(length))[:length]) for side in sides)
+    first, second = (set((side.variables or range(length))[:length]) for side in sides)
     if first != second:
         raise InputError(f"the models have different orders, so length must be all {size}")
     return length

@@ -42,7 +42,7 @@ class InputReader(ABC):
             raise InputError(message) from error
 
 
-class Stored(InputReader):
+class RecordedIds(InputReader):
     """A recording has been given its prompts already."""
 
     def __init__(self, role: str, ids: Mapping[str, Ids]):
@@ -56,8 +56,8 @@ class Stored(InputReader):
 class ToEncoder(InputReader):
     """T5, BART and their kin."""
 
-    def __init__(self, role: str, start: Start, encoder: Encoder, side: int, config: Any):
-        self.role, self.start, self.encoder, self.side = role, start, encoder, side
+    def __init__(self, role: str, start: Start, encoder: Encoder, config: Any):
+        self.role, self.start, self.encoder = role, start, encoder
         own = getattr(config, "encoder", None) or config
         names = ("max_encoder_position_embeddings", "max_position_embeddings")
         self.window = next(filter(None, (getattr(own, name, None) for name in names)), None)
@@ -80,7 +80,7 @@ class ToEncoder(InputReader):
         """Unlike a causal LM's prompt, a text keeps its end token."""
         text, start = prompt.content, self.start
         if not isinstance(text, str) or self.encoder.is_chat(prompt) or not start.tokenizer:
-            return self.encoder.encode(prompt)[self.side]
+            return self.encoder.encode(prompt)
         if start.tags and not text.startswith(start.tags):
             if not start.tag:
                 raise InputError(
@@ -160,7 +160,7 @@ class WithText(InputReader):
         self.check(prompt)
         text, media = prompt.content, prompt.media
         if self.is_chat(prompt):
-            text, media = self.chats.rendered(prompt, 0)
+            text, media = self.chats.rendered(prompt)
         # As `apply_chat_template` does, so that there is one start token.
         bos = self.processor.tokenizer.bos_token
         options = {"add_special_tokens": False} if bos and str(text).startswith(bos) else {}

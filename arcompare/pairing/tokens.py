@@ -9,7 +9,7 @@ import numpy as np
 from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.checkpoints.tokenizers.vocabulary import Alphabet
 from arcompare.errors import InputError
-from arcompare.oracles.endings import Ending, with_ends
+from arcompare.oracles.endings import StopsAlone, with_ends
 from arcompare.oracles.inputs import has_input
 from arcompare.oracles.one_sided import OneSided, Recorded
 from arcompare.oracles.pair import Pair
@@ -17,19 +17,25 @@ from arcompare.oracles.protocols import Decoder, Oracle
 from arcompare.oracles.renumbered import MISSING, Renumbered
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
-from arcompare.pairing.protocol import Symbols, show_bytes
+from arcompare.pairing.loaded import Symbols, show_bytes
 from arcompare.prompts.templates import Encoder
 from arcompare.prompts.windows import Window
 from arcompare.results.held_out import Target
-from arcompare.sides.protocol import Terms, Texts
+from arcompare.sides.protocol import TokenSpace
+from arcompare.sides.recording import Texts
 
 
 class Tokens(Symbols):
     def __init__(
-        self, alphabet: Alphabet, stops: Sequence[frozenset[int]], encoders: Sequence[Encoder]
+        self,
+        alphabet: Alphabet,
+        stops: Sequence[frozenset[int]],
+        encoders: Sequence[Encoder],
+        own_ids: bool,
     ):
         """Where the sides stop at other tokens, one more symbol stands for the end."""
         self.alphabet, self.stops, self.encoders = alphabet, stops, encoders
+        self.own_ids = own_ids
         self.end = len(alphabet.own[0])
         super().__init__(stops[0] if stops[0] == stops[1] else stops[0] & stops[1] | {self.end})
 
@@ -61,33 +67,30 @@ class Tokens(Symbols):
         (first, second), own = self.encoders, [ids.tobytes().hex() for ids in self.alphabet.own]
         tokens = sorted(self.alphabet.strings[first.side].items())
         parts = [repr((first.chat, first.template, pair.prompts[0], tokens)), *own]
-        return parts if first is second else [*parts, repr(second.template)]
+        return [*parts, repr(second.template)] if self.own_ids else parts
 
-    def terms(self, side: int) -> Terms:
+    def space(self, side: int) -> TokenSpace:
         own, width = self.alphabet.own[side], len(self.alphabet.symbols[side])
-        return Terms(width, len(own), frozenset(own[sorted(self.stops[side])].tolist()))
+        return TokenSpace(width, len(own), frozenset(own[sorted(self.stops[side])].tolist()))
 
     def stops_alone(self, side: int) -> frozenset[int]:
         return self.stops[side] - self.stops[1 - side]
 
-    def finish(self, side: int, model: Oracle) -> Oracle:
+    def for_drawing(self, side: int, model: Oracle) -> Oracle:
         if self.end not in self.ends:
-            return self.adapt(side, model)
+            return self.renumbered(side, model)
         own, alone = self.alphabet.own[side], self.stops_alone(side)
         if isinstance(model, Decoder):
             wider = Renumbered(model, np.append(own, MISSING))
-            return Ending(wider, alone) if alone else wider
-        if isinstance(model, Recorded):
-            symbols = self.alphabet.symbols[side]
-            ended = model.renumbered(np.append(symbols, self.end), self.end + 1)
-            ended.stored = with_ends(model.stored, own[sorted(alone)].tolist(), len(symbols))
-            return ended
-        raise InputError(
-            f"as_used: the sides stop at other tokens, which the {SIDES[side]} cannot be measured "
-            "under; set `stop`"
-        )
+            return StopsAlone(wider, alone) if alone else wider
+        assert isinstance(model, Recorded)
+        symbols = self.alphabet.symbols[side]
+        ended = model.renumbered(np.append(symbols, self.end), self.end + 1)
+        ended.stored = with_ends(model.stored, own[sorted(alone)].tolist(), len(symbols))
+        return ended
 
-    def adapt(self, side: int, model: Oracle) -> Oracle:
+    def renumbered(self, side: int, model: Oracle) -> Oracle:
+        """From its own ids to symbols, with no symbol for the end."""
         own, symbols = self.alphabet.own[side], self.alphabet.symbols[side].tolist()
         if not self.alphabet.renumbers(side):
             return model

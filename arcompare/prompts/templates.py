@@ -8,7 +8,7 @@ from itertools import chain, islice
 from typing import Any
 
 from arcompare.errors import InputError
-from arcompare.oracles.roles import SIDES
+from arcompare.oracles.roles import REFERENCE, SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.answers import as_chat
 from arcompare.prompts.chats import Messages
@@ -36,65 +36,54 @@ from arcompare.prompts.values import shared_length
 
 
 class Encoder:
-    """One side's tokenizer and template make the ids for both."""
+    """One tokenizer, its chat template and a system message, which make a side's ids."""
 
     def __init__(
         self,
-        tokenizers: Sequence[Any],
+        tokenizer: Any,
         prompts: Sequence[Prompt],
-        start: Sequence[Ids | None],
         now: datetime,
         *,
-        chat: bool,
-        systems: Sequence[str | None],
-        template_of: str,
+        side: int = REFERENCE,
+        start: int | None = None,
+        chat: bool = False,
+        system: str | None = None,
         template_arguments: Mapping[str, Any] | None = None,
+        recorded: Mapping[str, Ids] | None = None,
     ):
-        """`start` is what each side is given in place of an empty prompt.
+        """The tokenizer is that of `side`, and `start` stands in for an empty prompt.
 
         `template_arguments` go to the template with every prompt, under the prompt's own.
+        `recorded` has the ids that a recording stored, by their prompt's source.
         """
+        self.tokenizer, self.prompts, self.now = tokenizer, prompts, now
+        self.side, self.start, self.system = side, start, system
+        self.chat = chat or system is not None
         self.template_arguments = to_arguments(template_arguments, "the settings")
-        self.systems = systems
-        self.chat = chat or any(system is not None for system in systems)
-        self.uses_template = self.chat or any(isinstance(p.content, list) for p in prompts)
-        templates = [getattr(t, "chat_template", None) for t in tokenizers]
-        if template_of in SIDES:
-            self.side = SIDES.index(template_of)
-        else:
-            self.side = int(self.uses_template and not templates[0] and bool(templates[1]))
-        self.template = templates[self.side] if self.uses_template else None
+        self.recorded = recorded or {}
+        self.uses_template = any(map(self.is_chat, prompts)) or self.chat
+        self.template = getattr(tokenizer, "chat_template", None) if self.uses_template else None
         if self.uses_template and not self.template:
-            whose = "neither side has a" if not any(templates) else f"the {SIDES[self.side]} has no"
-            raise InputError(
-                f"{whose} chat template, which chat, system and messages need; "
-                "for a base model, give plain text and leave those out"
-            )
-        self.tokenizer, self.start = tokenizers[self.side], start
-        self.now, self.prompts = now, prompts
-        self.renderer = Template(self.tokenizer, now)
-        self.text_losses = DroppedText(self.renderer)
-        self.recorded: Mapping[str, Ids] = {}  # by their source, the ids that a recording stored
+            raise no_template(f"the {SIDES[side]} has no")
+        self.renderer = Template(tokenizer, now)
+        self.dropped_from_texts = DroppedText(self.renderer)
 
     @property
     def notices(self) -> list[str]:
         """Of the prompts, and of the held-out text that `passages` has been given so far."""
-        return [*self._prompt_notices, *(f"texts: {x}" for x in self.text_losses.notices)]
+        return [*self._prompt_notices, *(f"texts: {x}" for x in self.dropped_from_texts.notices)]
 
-    def encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
-        """What the reference and the candidate see, in the encoding side's own ids."""
-        if self.systems[0] == self.systems[1]:
-            return (self.recorded.get(prompt.source) or self._encode(prompt, self.systems[0]),) * 2
-        return self._encode(prompt, self.systems[0]), self._encode(prompt, self.systems[1])
+    def encode(self, prompt: Prompt) -> Ids:
+        return self.recorded.get(prompt.source) or self._encode(prompt)
 
-    def rendered(self, prompt: Prompt, side: int) -> tuple[str, tuple[Media, ...]]:
+    def rendered(self, prompt: Prompt) -> tuple[str, tuple[Media, ...]]:
         """As a chat, for a processor: the template's text, and the media that it has places for."""
-        chat = self._asking(prompt, self.systems[side])
+        chat = self._asking(prompt)
         return self.renderer.checked(chat), media_in(chat.turns, prompt.media)
 
-    def as_request(self, prompt: Prompt, side: int) -> dict[str, Any]:
+    def as_request(self, prompt: Prompt) -> dict[str, Any]:
         """What a server needs to apply the template to a chat itself."""
-        chat = self._asking(prompt, self.systems[side])
+        chat = self._asking(prompt)
         arguments = self._own_arguments(prompt)
         fields = {"tools": prompt.tools, ARGUMENTS: arguments}
         given: dict[str, Any] = {name: value for name, value in fields.items() if value}
@@ -110,9 +99,9 @@ class Encoder:
             return
         if not getattr(self.tokenizer, "chat_template", None):
             raise InputError(f"{text.source}: the {SIDES[self.side]} has no chat template")
-        turns = _with_system(text, self.systems[0])
+        turns = _with_system(text, self.system)
         chat = ChatInput(turns, text.source, text.tools, self._own_arguments(text))
-        for passage in chat_answers(chat, text.answer, self.renderer, self.text_losses):
+        for passage in chat_answers(chat, text.answer, self.renderer, self.dropped_from_texts):
             ids, before = (self.tokenizer.encode(x, add_special_tokens=False) for x in passage)
             yield tuple(ids), _first_scored(ids, before)
 
@@ -126,19 +115,20 @@ class Encoder:
         tokens = self.tokenizer.tokenize(closing) if closing else []
         return tokens[0] if tokens and tokens[0] in self.tokenizer.get_added_vocab() else None
 
-    def _encode(self, prompt: Prompt, system: str | None) -> Ids:
+    def _encode(self, prompt: Prompt) -> Ids:
         content = prompt.content
         if isinstance(content, tuple) or (content == "" and not self.chat):
             if self.chat:
                 raise InputError(f"{prompt.source}: chat and system need text, not token ids")
-            ids = content if isinstance(content, tuple) else ()
-            if not ids and (start := self.start[self.side]) is None:
+            if isinstance(content, tuple) and content:
+                return content
+            if self.start is None:
                 raise InputError("the model has no start token, so it needs a prompt")
-            return ids or start or ()
+            return (self.start,)
         if self.is_chat(prompt):
-            text = self._render(prompt, system)
+            text = self._render(prompt)
             return tuple(self.tokenizer.encode(text, add_special_tokens=False))
-        return self._encode_raw(prompt) or self._encode(Prompt((), prompt.source), system)
+        return self._encode_raw(prompt) or self._encode(Prompt((), prompt.source))
 
     def _encode_raw(self, prompt: Prompt) -> Ids:
         if isinstance(content := prompt.content, tuple):
@@ -170,9 +160,9 @@ class Encoder:
         arguments = self.template_arguments | (prompt.template_arguments or {})
         return {name: value for name, value in arguments.items() if name != CONTINUE}
 
-    def _asking(self, prompt: Prompt, system: str | None) -> ChatInput:
+    def _asking(self, prompt: Prompt) -> ChatInput:
         """The chat that the models are to go on with."""
-        turns, arguments = _with_system(prompt, system), self._own_arguments(prompt)
+        turns, arguments = _with_system(prompt, self.system), self._own_arguments(prompt)
         if continued := self._continuation(prompt):
             return ChatInput(turns, prompt.source, prompt.tools, arguments | {CONTINUE: continued})
         # A training record ends with the answer. The models are asked for theirs instead.
@@ -183,18 +173,17 @@ class Encoder:
     def _continuation(self, prompt: Prompt) -> Any:
         return (self.template_arguments | (prompt.template_arguments or {})).get(CONTINUE)
 
-    def _render(self, prompt: Prompt, system: str | None) -> str:
-        return self.renderer.checked(self._asking(prompt, system))
+    def _render(self, prompt: Prompt) -> str:
+        return self.renderer.checked(self._asking(prompt))
 
     @cached_property
     def _prompt_notices(self) -> list[str]:
         prompts = [prompt for prompt in self.prompts if self.is_chat(prompt)]
-        losses = DroppedText(self.renderer)
-        for system in dict.fromkeys(self.systems):
-            losses.search([self._asking(prompt, system) for prompt in prompts])
+        dropped = DroppedText(self.renderer)
+        dropped.search([self._asking(prompt) for prompt in prompts])
         checks = self._doubtful_endings, self._stale, self._rival_template
         own = chain(self._unread(self.prompts), *(check(prompts) for check in checks))
-        return [*own, *losses.notices]
+        return [*own, *dropped.notices]
 
     def _rival_template(self, chats: Sequence[Prompt]) -> Iterator[str]:
         """Chats with pictures go through the processor's template, and no others do."""
@@ -202,7 +191,7 @@ class Encoder:
             return
         rival = Template(with_template(self.tokenizer, processors), self.now)
         for prompt in islice((x for x in chats if not x.media), CHECKED):
-            chat = self._asking(prompt, self.systems[self.side])
+            chat = self._asking(prompt)
             if rival.attempt(chat) not in (None, self.renderer.attempt(chat)):
                 yield (
                     f"the {SIDES[self.side]}'s tokenizer and processor have chat templates that "
@@ -215,7 +204,7 @@ class Encoder:
         """A recording keeps its ids, and with them whatever its prompts had lost."""
         for prompt in chats[:CHECKED] if self.recorded else ():
             with suppress(InputError):
-                if self.recorded[prompt.source] != self._encode(prompt, self.systems[self.side]):
+                if self.recorded[prompt.source] != self._encode(prompt):
                     yield (
                         f"{prompt.source} was recorded with other ids than the chat template now "
                         "gives it; to measure on those, record again"
@@ -251,10 +240,9 @@ class Encoder:
             yield f"the chat template never reads these {ARGUMENTS}: {', '.join(sorted(unread))}"
 
     def _ignores_tools(self, prompt: Prompt) -> bool:
-        system = self.systems[0]
-        text = self._render(prompt, system)
+        text = self._render(prompt)
         with suppress(InputError):  # a template that insists on tools reads them
-            return text == self._render(prompt._replace(tools=None), system)
+            return text == self._render(prompt._replace(tools=None))
         return False
 
     def _unread_arguments(self, chats: Sequence[Prompt]) -> set[str]:
@@ -263,8 +251,15 @@ class Encoder:
         given.discard(CONTINUE)
         if not chats or not given:
             return set()
-        self._render(chats[0], self.systems[0])  # a broken template is refused, by its prompt
+        self._render(chats[0])  # a broken template is refused, by its prompt
         return given - variables_of(self.renderer.source(chats[0].tools))
+
+
+def no_template(who_has: str) -> InputError:
+    return InputError(
+        f"{who_has} chat template, which chat, system and messages need; "
+        "for a base model, give plain text and leave those out"
+    )
 
 
 def _with_system(prompt: Prompt, system: str | None) -> Messages:

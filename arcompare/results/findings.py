@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from arcompare.estimators.behaviours import Shift
 from arcompare.estimators.draws import Compared, Sequences
 from arcompare.estimators.protocols import Estimate
 from arcompare.estimators.ratio.in_bytes import Written
@@ -16,7 +15,6 @@ from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
 from arcompare.results import changes, diagnostics
 from arcompare.results.parts import (
-    BehaviourFigure,
     Example,
     HalfLife,
     PromptFigure,
@@ -36,7 +34,7 @@ def findings(
     estimate: Estimate, pair: Pair, prompts: Sequence[Prompt], spell: Spell
 ) -> dict[str, Any]:
     """The fields of a result that say where and how the models differ."""
-    history, samples, life = estimate.history, estimate.samples, estimate.half_life
+    history, samples = estimate.history, estimate.samples
     kept = np.unique(np.geomspace(1, len(history), HISTORY_KEPT).round()) if history else ()
     return {
         "curve": _points("length", [(t, *point) for t, point in enumerate(estimate.curve, 1)]),
@@ -46,7 +44,7 @@ def findings(
             if isinstance(samples, Compared)
             else None
         ),
-        "half_life": life and HalfLife(value=life[0], low=life[1], high=life[2]),
+        "half_life": half_life_figure(estimate),
         "token_changes": (
             _changes(samples, prompts, spell)
             if isinstance(samples, Compared) and len(samples) and not _is_picture(pair)
@@ -64,22 +62,9 @@ def findings(
     }
 
 
-def behaviour_figures(names: Sequence[str], shifts: Sequence[Shift]) -> list[BehaviourFigure]:
-    return [
-        BehaviourFigure(
-            name=name,
-            reference=one.reference[0],
-            candidate=one.candidate[0],
-            shift=one.shift[0],
-            low=one.shift[1],
-            high=one.shift[2],
-            reference_low=one.reference[1],
-            reference_high=one.reference[2],
-            candidate_low=one.candidate[1],
-            candidate_high=one.candidate[2],
-        )
-        for name, one in zip(names, shifts, strict=True)
-    ]
+def half_life_figure(estimate: Estimate) -> HalfLife | None:
+    life = estimate.half_life
+    return life and HalfLife(value=life[0], low=life[1], high=life[2])
 
 
 def _changes(draws: Compared, prompts: Sequence[Prompt], spell: Spell) -> TokenChanges:

@@ -36,7 +36,7 @@ def joined(results: Records, requests: Records, read_prompt: ReadPrompt) -> Iter
         replies = _replies(result, body, count, where)
         for index, reply in enumerate(replies):
             seed = None if asked.seed is None else asked.seed + index  # as vLLM numbers them
-            choice = f", choice {index}" * (count > 1)
+            choice = f", choice {index}" if count > 1 else ""
             yield Output(
                 prompt, reply, asked._replace(source=source + choice, seed=seed), where + choice
             )

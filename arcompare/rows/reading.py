@@ -4,7 +4,7 @@ import sys
 from dataclasses import dataclass, replace
 
 from arcompare.errors import InputError
-from arcompare.oracles.one_sided import Said, Samples
+from arcompare.oracles.one_sided import ReplyText, Samples
 from arcompare.oracles.servers.chat.reading import Reader
 from arcompare.oracles.servers.chat.replies import Reply
 from arcompare.rows.output_files import OutputFile
@@ -33,14 +33,14 @@ class ReadRows:
     def sample(self, row: int) -> Samples:
         return self.reader.read(self.file.rows[row].reply, self.prompts[row])
 
-    def said(self, row: int) -> Said:
+    def as_text(self, row: int) -> ReplyText:
         output, prompt = self.file.rows[row], self.prompts[row]
         if self.in_bytes:  # the normal form does the cutting
-            return replace(self.reader, length=sys.maxsize).said(output.reply, prompt)
+            return replace(self.reader, length=sys.maxsize).as_text(output.reply, prompt)
         reply = self._from_tokens(output.reply)
         if reply.ending == "length" and not reply.completion_tokens:
             reply = reply._replace(completion_tokens=output.asked.limit)
-        return self.reader.said(reply, prompt)
+        return self.reader.as_text(reply, prompt)
 
     def require_our_tokens(self, width: int, role: str) -> None:
         """Ids of another tokenizer would be scored as nonsense, and show a difference."""

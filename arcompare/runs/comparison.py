@@ -1,19 +1,26 @@
-"""The one way through: settings → oracles → estimator → result → report."""
+"""The one way through: settings resolve to a plan, it loads to a pair, and that is measured."""
 
 import logging
 import signal
-from collections.abc import Collection
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from arcompare.errors import InputError
-from arcompare.execution.folder import open_folder
-from arcompare.runs.measurement import Measurement
+from arcompare.execution.folder import Folder, open_folder
+from arcompare.measures.table import TABLE, Requirement
+from arcompare.pairing.description import side_differences, side_figures
+from arcompare.pairing.loaded import LoadedPair
+from arcompare.pairing.plan import Plan
+from arcompare.report.sides import as_text
+from arcompare.runs.measurement import measure
+from arcompare.runs.planning import make_plan
 from arcompare.runs.result import Result, delivered
-from arcompare.runs.run import begin_run
+from arcompare.runs.workers import notify_idle_gpus
 from arcompare.settings.schema import Settings
-from arcompare.system.progress import showing
+from arcompare.system.notices import collecting
+from arcompare.system.progress import showing, step
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.model_cache import ModelCache
@@ -22,26 +29,43 @@ log = logging.getLogger("arcompare")
 
 
 def run(
-    settings: Settings,
-    written: Collection[str] = (),
-    cache: "ModelCache | None" = None,
-    pass_on_sigterm: bool = False,
+    settings: Settings, cache: "ModelCache | None" = None, pass_on_sigterm: bool = False
 ) -> Result:
-    """`written` names the settings that the user gave.
-
-    With `pass_on_sigterm`, that signal takes its course once the result is written.
-    """
+    """With `pass_on_sigterm`, that signal takes its course once the result is written."""
     if settings.sequences is not None:
         raise InputError(
             "sequences is a setting of `arcompare record`; did you mean max_sequences?"
         )
     output = Path(settings.output).expanduser() if settings.output else None
-    with showing(settings.progress), open_folder(output) if output else nullcontext() as folder:
-        begun = begin_run(settings, folder, written, cache)
-        for notice in (known := [*begun.notices]):
+    opened = open_folder(output) if output else nullcontext()
+    with showing(settings.progress), opened as folder, collecting() as notices:
+        plan, loaded = plan_and_load(settings, folder, cache)
+        for notice in (said := [*notices]):
             log.warning(notice)
-        measurement = Measurement(begun)
-        result = delivered(measurement.result(), output, known)
-    if measurement.terminated and pass_on_sigterm:
+        result, session = measure(plan, loaded, folder)
+        result = delivered(result, output, said)
+    if session.terminated and pass_on_sigterm:
         signal.raise_signal(signal.SIGTERM)
     return result
+
+
+def plan_and_load(
+    settings: Settings,
+    folder: Folder | None = None,
+    cache: "ModelCache | None" = None,
+    table: Sequence[Requirement] = TABLE,
+) -> tuple[Plan, LoadedPair]:
+    started, text_alone = (folder.started, folder.text_alone) if folder else (None, False)
+    with step("preparing the pair"):
+        plan = make_plan(settings, started, text_alone, table)
+        notify_idle_gpus(settings)
+        return plan, plan.load(cache)
+
+
+def inspect(settings: Settings) -> str:
+    """What a comparison would compare, and what it would refuse, with no weights read."""
+    with collecting() as notices:
+        plan = make_plan(settings)
+    for notice in notices:
+        log.warning(notice)
+    return as_text(side_figures(plan), side_differences(plan))

@@ -2,7 +2,6 @@
 
 import logging
 import signal
-from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,14 +14,17 @@ from arcompare.estimators.recording import TASK
 from arcompare.execution.audit import StaleDraws
 from arcompare.execution.folder import open_folder
 from arcompare.execution.session import RunSession
-from arcompare.oracles.protocols import Decoder
+from arcompare.measures.table import RECORDING
 from arcompare.oracles.roles import REFERENCE
 from arcompare.pairing.identity import identity_of
+from arcompare.pairing.loaded import LoadedPair
+from arcompare.pairing.plan import Plan
 from arcompare.results.held_out import Target, record_windows
-from arcompare.runs.run import Run, begin_run
+from arcompare.runs.comparison import plan_and_load
+from arcompare.runs.sessions import open_session, without_stale_draws
 from arcompare.settings.schema import Settings
-from arcompare.sides.kinds import make_sides
 from arcompare.sides.recording import settings_to_store
+from arcompare.system.notices import collecting
 from arcompare.system.progress import showing
 
 if TYPE_CHECKING:
@@ -46,32 +48,29 @@ def make_recording(
     path: Path,
     cache: "ModelCache | None" = None,
     pass_on_sigterm: bool = False,
-    written: Collection[str] = (),
 ) -> Outcome:
     """Records the reference. The same call goes on after a stop, and a larger count extends it."""
     settings = replace(settings, candidate=settings.reference)
-    make_sides(settings)[REFERENCE].require_recordable()
     if settings.unit == "bytes":
         raise InputError("a recording holds tokens, so unit=bytes does not apply")
     if (path / recordings.MANIFEST).exists():
         recordings.open_recording(path)  # a damaged one must not be sealed again as sound
-    with showing(settings.progress), open_folder(path) as folder:
-        run = begin_run(settings, folder, written, cache)
-        if not isinstance(model := run.loaded.pair.reference, Decoder) or model.length:
-            raise InputError(
-                "only a model that gives whole next-token distributions can be recorded"
-            )
-        for notice in run.notices:
+    with showing(settings.progress), open_folder(path) as folder, collecting() as notices:
+        plan, loaded = plan_and_load(settings, folder, cache, [RECORDING])
+        if plan.sides[REFERENCE].variables:
+            raise InputError("a net over a fixed number of variables cannot be recorded")
+        for notice in notices:
             if "the candidate" not in notice:  # which is the same model again
                 log.warning(notice)
-        session = run.session({"estimator": "record", "seed": settings.seed}, AUDITED_FOR)
+        asked = {"estimator": "record", "seed": settings.seed}
+        session = open_session(plan, loaded, folder, asked, AUDITED_FOR)
         try:
             with session.open():
-                _fill(path, run, session)
+                _fill(path, plan, loaded, session)
         except StaleDraws:
-            run.leave_stale_draws()
+            without_stale_draws(folder)
         except OSError as error:
-            session.stopped, session.failure = "failed", f"cannot write to {path}: {error.strerror}"
+            session.fail(f"cannot write to {path}: {error.strerror}")
     if session.terminated and pass_on_sigterm:
         signal.raise_signal(signal.SIGTERM)
     sealed = (path / recordings.MANIFEST).exists()
@@ -79,14 +78,14 @@ def make_recording(
     return Outcome(count, session.stopped, session.failure, session.terminated)
 
 
-def _fill(path: Path, run: Run, session: RunSession) -> None:
-    loaded, wanted, done = run.loaded, run.settings.sequences or SEQUENCES, 0
+def _fill(path: Path, plan: Plan, loaded: LoadedPair, session: RunSession) -> None:
+    wanted, done = plan.settings.sequences or SEQUENCES, 0
     session.announce(f"recording {wanted:,} sequences of up to {loaded.pair.length:,} tokens")
     if session.stopped:
         return
     before = recordings.open_recording(path) if (path / recordings.MANIFEST).exists() else None
     if not before:
-        _write_inputs(path, run)
+        _write_inputs(path, plan, loaded)
     has_texts = bool(before and before.has_texts)
     if texts := loaded.texts:
         if before and has_texts and before.texts()[0] != texts.windows:
@@ -96,49 +95,53 @@ def _fill(path: Path, run: Run, session: RunSession) -> None:
         if not has_texts and (samples := session.attempt(score)):
             recordings.write_texts(path, texts.windows, samples)
             if any(isinstance(window, Target) for window in texts.windows):
-                records = [text.plain(None, None, path) for text in loaded.plan.held_out or ()]
+                records = [text.plain(None, None, path) for text in plan.held_out or ()]
                 recordings.write_targets(path, records)
             has_texts = True
     for batch in session.draws(TASK, wanted):
         session.progress(done := done + len(batch), wanted)
-    _seal(path, run, has_texts, before)
+    _seal(path, plan, loaded, has_texts, before)
 
 
-def _write_inputs(path: Path, run: Run) -> None:
-    loaded, prompts = run.loaded, run.loaded.plan.prompts
+def _write_inputs(path: Path, plan: Plan, loaded: LoadedPair) -> None:
+    prompts = plan.prompts
     ids = [loaded.raw.prompts[i][REFERENCE] for i in range(len(prompts))]
-    plain = [prompt.plain(None, run.settings.group_field, path) for prompt in prompts]
+    plain = [prompt.plain(None, plan.settings.group_field, path) for prompt in prompts]
     recordings.write_prompts(path, plain, ids)
-    side = loaded.plan.sides[REFERENCE]
-    if loaded.pairing.reads_text and (tokenizer := side.checkpoint.tokenizer):
+    side = plan.sides[REFERENCE]
+    if plan.reads_text and (tokenizer := side.checkpoint.tokenizer):
         recordings.write_tokenizer(path, tokenizer)
 
 
-def _seal(path: Path, run: Run, has_texts: bool, before: recordings.Recording | None) -> None:
-    loaded, settings = run.loaded, run.settings
-    side = loaded.plan.sides[REFERENCE]
-    chosen = loaded.plan.chosen(REFERENCE)
+def _seal(
+    path: Path, plan: Plan, loaded: LoadedPair, has_texts: bool, before: recordings.Recording | None
+) -> None:
+    settings = plan.settings
+    side = plan.sides[REFERENCE]
+    chosen = plan.chosen(REFERENCE)
     stored = settings_to_store(side, loaded.models[REFERENCE], settings, loaded.pair.length, chosen)
     stored["group_field"] = settings.group_field
     if before:  # an extension leaves these as they were
         stored |= {key: before.manifest.settings.get(key) for key in ("group_field", "chosen")}
-    if loaded.pairing.reads_text:
-        given = [*loaded.plan.prompts, *(loaded.plan.held_out or ())]
+    if plan.reads_text:
+        given = [*plan.prompts, *(plan.held_out or ())]
         takes = side.checkpoint.takes if any(x.media for x in given) else ["text"]
         stored |= {"takes": sorted(takes), "has_encoder": side.checkpoint.has_encoder}
     if before and before.has_texts:
         stored["text_window"] = before.manifest.settings["text_window"]
     seed = {"seed": settings.seed}
-    digest = before.manifest.digest if before else recordings.digest_of(identity_of(loaded) | seed)
+    digest = (
+        before.manifest.digest if before else recordings.digest_of(identity_of(plan, loaded) | seed)
+    )
     recordings.seal(
         path,
         has_texts,
         name=side.name(settings),
         digest=digest,
-        started=run.started.isoformat(),
+        started=plan.started.isoformat(),
         seed=settings.seed,
         alphabet_size=loaded.pair.alphabet_size,
-        start=side.checkpoint.start if loaded.pairing.reads_text else None,
+        start=side.checkpoint.start if plan.reads_text else None,
         stop=sorted(loaded.pair.stop),
         settings=stored,
     )

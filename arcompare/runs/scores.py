@@ -16,8 +16,9 @@ from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.rows import checks
 from arcompare.estimators.rows.scored import Scores, distance_of_scores
 from arcompare.execution.folder import OTHERS, RUN
+from arcompare.results.findings import half_life_figure
 from arcompare.results.gates import distance_gate
-from arcompare.results.parts import CurvePoint, HalfLife
+from arcompare.results.parts import CurvePoint
 from arcompare.results.score_figures import rounding_floor, score_figures
 from arcompare.results.storage import RESULT
 from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
@@ -72,7 +73,6 @@ def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: li
     goal = Goal(epsilon, settings.delta, len(sources), len(scores.drawn), settings.max_tv)
     length = int(scores.counts.max())
     estimate, floor = distance_of_scores(scores, length, goal), rounding_floor(scores)
-    life = estimate.half_life
     result = Result(
         tv=estimate.tv,
         low=estimate.low,
@@ -94,7 +94,7 @@ def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: li
             CurvePoint(length=t, tv=float(tv), low=float(low), high=float(high))
             for t, (tv, low, high) in enumerate(estimate.curve, 1)
         ],
-        half_life=life and HalfLife(value=life[0], low=life[1], high=life[2]),
+        half_life=half_life_figure(estimate),
         rounding_floor=floor,
         score_figures=score_figures(scores),
         notices=[*notices, *_caveats(scores, estimate, goal, floor), *estimate.notices],

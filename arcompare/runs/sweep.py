@@ -22,7 +22,7 @@ def run_sweep(jobs: Sequence[Job], output: Path) -> int:
     for number, job in enumerate(jobs):
         log.info(f"job {number + 1} of {len(jobs)}: {sweep.label(job.swept)}")
         try:
-            result = run(replace(job.settings, output=str(output / str(number))), job.given, cache)
+            result = run(replace(job.settings, output=str(output / str(number))), cache)
         except InputError as error:  # the other jobs are still worth having
             log.error(f"arcompare: {error}")
             codes.append(BAD_INPUT)

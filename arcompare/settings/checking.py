@@ -70,10 +70,10 @@ _ONLY_SERVERS = ("url", "model", "api_key_env", "concurrency", "timeout", "retri
 _ONLY_LOCAL = ("adapter", "dtype", "device", "device_map", "trust_pickle")
 
 
-def make_settings(values: Mapping[str, Any]) -> Settings:
+def make_settings(values: Mapping[str, Any], written: Iterable[str] = ()) -> Settings:
     """Checked settings. A side is a mapping of its settings, or just its `path`."""
     sides = {name: _side(name, values.get(name)) for name in SIDES}
-    settings = Settings(**_checked(TOP_KEYS, {**values, **sides}, ""))
+    settings = Settings(**_checked(TOP_KEYS, {**values, **sides}, ""), written=frozenset(written))
     if settings.prompt is not None and settings.prompts is not None:
         raise InputError("prompt and prompts are both set; keep one (prompt=null clears it)")
     if not isinstance(settings.stop, str) and isinstance(settings.stop, Iterable):

@@ -21,7 +21,16 @@ from omegaconf.errors import OmegaConfBaseException
 from arcompare.errors import InputError, first_line
 from arcompare.oracles.roles import SIDES
 from arcompare.settings.checking import check_value, make_settings, unknown_key, with_entry
-from arcompare.settings.schema import KEYS, KINDS, LOCATIONS, MAPPINGS, SERVERS, Settings, kind_of
+from arcompare.settings.schema import (
+    KEYS,
+    KINDS,
+    LOCATIONS,
+    MAPPINGS,
+    SERVERS,
+    Schema,
+    Settings,
+    kind_of,
+)
 from arcompare.settings.yaml_file import Scalar, as_text, literal, read_yaml, typed
 from arcompare.system.files import shipped
 
@@ -37,13 +46,12 @@ MAX_JOBS = 10_000
 
 _STAND_IN = re.compile(r"__text(\d+)__")
 
-ConfigStore.instance().store("schema", Settings)
+ConfigStore.instance().store("schema", Schema)
 
 
 class Job(NamedTuple):
     settings: Settings
     swept: dict[str, str]  # the overrides that differ between the jobs of a multirun
-    given: frozenset[str]  # the settings that the user wrote, be it with their defaults
 
 
 def packaged_configs() -> list[str]:
@@ -58,12 +66,12 @@ def load_jobs(config: Path | str, overrides: Sequence[str], multirun: bool) -> l
     combinations = list(itertools.islice(itertools.product(*choices), MAX_JOBS + 1))
     if len(combinations) > MAX_JOBS:
         raise InputError(f"the sweep has more than {MAX_JOBS:,} jobs")
-    jobs, given = [], frozenset(composer.given)
+    jobs = []
     with initialize_config_dir(str(shipped("configs")), version_base="1.3"):
         for chosen in combinations:
             swept = [one for one, all_ in zip(chosen, choices, strict=True) if len(all_) > 1]
             labels = dict(composer.restore(one).split("=", 1) for one in swept)
-            jobs.append(Job(make_settings(composer.compose(name, chosen)), labels, given))
+            jobs.append(Job(make_settings(composer.compose(name, chosen), composer.given), labels))
     return jobs
 
 

@@ -1,6 +1,6 @@
 """Every setting, with its type and its default. The same schema serves Hydra and Python."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, get_args
 
@@ -65,7 +65,9 @@ class SideSettings:
 
 
 @dataclass
-class Settings:
+class Schema:
+    """The keys that users set."""
+
     reference: SideSettings = field(default_factory=SideSettings)
     candidate: SideSettings = field(default_factory=SideSettings)
 
@@ -121,6 +123,11 @@ class Settings:
     ray_address: str | None = None
     gpus_per_worker: float = 0.0
 
+
+@dataclass
+class Settings(Schema):
+    written: frozenset[str] = frozenset()  # the keys that the user gave, be it with their defaults
+
     @property
     def sides(self) -> tuple[SideSettings, SideSettings]:
         return self.reference, self.candidate
@@ -134,6 +141,16 @@ class Settings:
     def workers_have_gpus(self) -> bool:
         return self.on_ray and self.gpus_per_worker > 0
 
+    def goes_to_gpu_workers(self, side: SideSettings) -> bool:
+        return self.workers_have_gpus and isinstance(side.path, str) and side.device != "cpu"
+
+    def on_driver(self, side: SideSettings) -> SideSettings:
+        """Where workers have the GPUs, the driver holds the same weights on its CPU."""
+        if not self.goes_to_gpu_workers(side):
+            return side
+        dtype = "stored" if side.dtype == "auto" else side.dtype
+        return replace(side, dtype=dtype, device="cpu", device_map=None)
+
     @property
     def stop_tokens(self) -> list[int | str] | None:
         """The stop set that the user chose, as ids or text; None for the models' own."""
@@ -144,15 +161,15 @@ class Settings:
             return None
         return [] if word in ("none", "false", "off", "no") else [self.stop]
 
-    def chose(self, key: str, written: Collection[str]) -> bool:
-        """Whether a top-level setting is the user's. `written` names those that they gave."""
+    def chose(self, key: str) -> bool:
+        """Whether a top-level setting is the user's."""
         value = getattr(self, key)
-        return value is not None and (key in written or value != getattr(Settings, key))
+        return value is not None and (key in self.written or value != getattr(Settings, key))
 
-    def chosen_sampling(self, index: int, written: Collection[str]) -> set[str]:
+    def chosen_sampling(self, index: int) -> set[str]:
         """The settings of sampling that the user gave for a side, or for both."""
         own = self.sides[index]
-        return {x for x in SAMPLING if getattr(own, x) is not None or self.chose(x, written)}
+        return {x for x in SAMPLING if getattr(own, x) is not None or self.chose(x)}
 
     def with_side(self, index: int, **changes: Any) -> "Settings":
         side: dict[str, Any] = {SIDES[index]: replace(self.sides[index], **changes)}
@@ -164,9 +181,9 @@ class Settings:
         return getattr(self, key) if own is None else own
 
 
-TOP_KEYS = [entry.name for entry in fields(Settings)]
+TOP_KEYS = [entry.name for entry in fields(Schema)]
 SIDE_KEYS = [entry.name for entry in fields(SideSettings)]
-_TYPES = {entry.name: entry.type for entry in fields(Settings)}
+_TYPES = {entry.name: entry.type for entry in fields(Schema)}
 _TYPES |= {f"{side}.{entry.name}": entry.type for side in SIDES for entry in fields(SideSettings)}
 KEYS = list(_TYPES)
 

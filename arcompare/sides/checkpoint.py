@@ -1,29 +1,31 @@
 """A language model that is run here: a folder, a hub id, a GGUF file or a loaded object."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from arcompare.checkpoints.finding.sources import blaming
-from arcompare.checkpoints.weights.placement import Held
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Oracle
 from arcompare.settings.checking import check_value
 from arcompare.settings.schema import OF_FILES, POLICY, SAMPLING, Settings, SideSettings
-from arcompare.sides.protocol import Models, Reading, Side, Terms, Tokenizers
+from arcompare.sides.access import Access
+from arcompare.sides.protocol import Prompting, Side, Tokenizers, TokenSpace
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
 
 
 class CheckpointSide(Side):
-    def __init__(self, own: SideSettings, index: int, tokenizers: Tokenizers):
-        super().__init__(own, index, tokenizers)
-        self.from_files = isinstance(own.path, str)
-        if not self.from_files:
-            own.refuse(OF_FILES, self.role, "applies only to a language model given by its path")
+    access = Access.WEIGHTS
+
+    def __init__(self, given: Settings, index: int, tokenizers: Tokenizers):
+        super().__init__(given, index, tokenizers)
+        if not isinstance(self.own.path, str):
+            advice = "applies only to a language model given by its path"
+            self.own.refuse(OF_FILES, self.role, advice)
 
     @classmethod
     def claims(cls, own: SideSettings, role: str) -> bool:
@@ -33,10 +35,6 @@ class CheckpointSide(Side):
     @cached_property
     def checkpoint(self) -> "Checkpoint":
         return self._described()
-
-    @property
-    def weights(self) -> "tuple[Checkpoint, SideSettings]":
-        return self.checkpoint, self.own
 
     @cached_property
     def defaults(self) -> dict[str, Any]:
@@ -50,18 +48,10 @@ class CheckpointSide(Side):
 
         return frozenset(token_ids([self.checkpoint.generation], "eos_token_id"))
 
-    def as_used(self, settings: Settings, written: Collection[str]) -> Settings:
-        """A temperature or a truncation of the user's switches sampling on."""
-        from arcompare.checkpoints.generation import setting
-
-        own, chosen = settings.sides[self.index], settings.chosen_sampling(self.index, written)
-        values = {key: setting(self.defaults, key) for key in SAMPLING}
-        if not (self.defaults.get("do_sample") or chosen.intersection(POLICY)):
-            values |= vars(Policy(temperature=0.0))
-        taken = {x: _checked(x, value, self.role) for x, value in values.items() if x not in chosen}
-        # Workers cannot tell what was written, so the user's choices become the side's own too.
-        taken |= {key: settings.of(own, key) for key in chosen}
-        return settings.with_side(self.index, **taken)
+    @property
+    def files(self) -> Sequence[str]:
+        with blaming(f"{self.role}.path"):
+            return self.checkpoint.files
 
     def processors(self, settings: Settings) -> dict[str, Any]:
         from arcompare.checkpoints.generation import can_be_measured
@@ -72,47 +62,34 @@ class CheckpointSide(Side):
         }
         return measurable | super().processors(settings)
 
-    def files(self) -> Sequence[str]:
-        with blaming(f"{self.role}.path"):
-            return self.checkpoint.files
+    def resolve(self, settings: Settings) -> Settings:
+        """Under `as_used`, its generation defaults go wherever the user chose nothing."""
+        if not settings.as_used:
+            return settings
 
-    def held(self, model: Oracle | None) -> Held:
-        from arcompare.checkpoints.memory.fitting import plan
+        from arcompare.checkpoints.generation import setting
 
-        if not (network := getattr(model, "network", None)):
-            return plan(self.checkpoint, self.own, self.role)
-        stored = (x.stored() if hasattr(x, "stored") else x for x in network.model.parameters())
-        dtype = str(network.model.dtype).removeprefix("torch.")
-        return Held(dtype, str(network.device), sum(weight.nbytes for weight in stored))
+        own, chosen = settings.sides[self.index], settings.chosen_sampling(self.index)
+        values = {key: setting(self.defaults, key) for key in SAMPLING}
+        # A temperature or a truncation of the user's switches sampling on.
+        if not (self.defaults.get("do_sample") or chosen.intersection(POLICY)):
+            values |= vars(Policy(temperature=0.0))
+        taken = {x: _checked(x, value, self.role) for x, value in values.items() if x not in chosen}
+        # Workers are not told what was written, so the user's choices become the side's own too.
+        taken |= {key: settings.of(own, key) for key in chosen}
+        return settings.with_side(self.index, **taken)
 
-    def on_driver(self, settings: Settings) -> Self:
-        """Where workers have the GPUs, the driver holds the same weights on its CPU."""
-        if not (self.from_files and self._goes_to_gpu_workers(settings)):
-            return self
-        own = replace(_with_dtype(self.own, "stored"), device="cpu", device_map=None)
-        return self._with(own=own)
-
-    def on_workers(self, settings: Settings, model: Oracle) -> SideSettings:
-        """They may have other devices, so they are told what dtype=auto meant for the driver."""
-        own, network = settings.sides[self.index], getattr(model, "network", None)
-        if not (self.from_files and network):
-            return own
-        on_cpu = network.device.type == "cpu" and not self._goes_to_gpu_workers(settings)
-        return _with_dtype(own, "float32" if on_cpu else "stored")
-
-    def reached(self, reading: Reading) -> Self:
-        if "image" in self.checkpoint.takes and any(prompt.media for prompt in reading.prompts):
+    def connected(self, prompting: Prompting) -> Self:
+        if "image" in self.checkpoint.takes and any(prompt.media for prompt in prompting.prompts):
             return self._with(checkpoint=replace(self.checkpoint, gets_pictures=True))
         return self
 
-    def width(self, models: Models) -> int:
-        return models[self.index].alphabet_size
+    def width(self, loaded: Oracle | None) -> int | None:
+        return loaded.alphabet_size if loaded else None
 
-    def open(self, models: Models, terms: Terms, notices: list[str]) -> Oracle:
-        return models[self.index]
-
-    def _goes_to_gpu_workers(self, settings: Settings) -> bool:
-        return settings.workers_have_gpus and settings.sides[self.index].device != "cpu"
+    def open(self, loaded: Oracle | None, space: TokenSpace) -> Oracle:
+        assert loaded
+        return loaded
 
 
 def _checked(key: str, value: Any, role: str) -> Any:
@@ -120,7 +97,3 @@ def _checked(key: str, value: Any, role: str) -> Any:
         return check_value(key, value)
     except InputError as error:
         raise InputError(f"in the {role}'s generation config, {error}") from None
-
-
-def _with_dtype(own: SideSettings, for_auto: str) -> SideSettings:
-    return replace(own, dtype=for_auto) if own.dtype == "auto" else own

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 from arcompare.checkpoints.weights.wrappers import unwrapped
 from arcompare.errors import InputError
-from arcompare.oracles.roles import SIDES
-from arcompare.settings.schema import Settings, SideSettings
+from arcompare.oracles.roles import CANDIDATE, REFERENCE, SIDES
+from arcompare.settings.schema import Settings
 from arcompare.sides.checkpoint import CheckpointSide
-from arcompare.sides.endpoint import EndpointSide
 from arcompare.sides.file import FileSide
 from arcompare.sides.oracle import OracleSide
 from arcompare.sides.protocol import Side, Tokenizers
 from arcompare.sides.recording import RecordingSide
-from arcompare.sides.server import ServerSide
+from arcompare.sides.server import EndpointSide, ServerSide
 
 # The first that claims a side gets it.
 KINDS: tuple[type[Side], ...] = (
@@ -27,11 +26,18 @@ KINDS: tuple[type[Side], ...] = (
 
 def make_sides(settings: Settings) -> list[Side]:
     tokenizers: Tokenizers = {}
-    return [make_side(own, i, tokenizers) for i, own in enumerate(settings.sides)]
+    return [make_side(settings, index, tokenizers) for index in (REFERENCE, CANDIDATE)]
 
 
-def make_side(own: SideSettings, index: int, tokenizers: Tokenizers) -> Side:
-    return _kind(own, SIDES[index])(own, index, tokenizers)
+def make_side(settings: Settings, index: int, tokenizers: Tokenizers) -> Side:
+    own, role = settings.sides[index], SIDES[index]
+    for kind in KINDS:
+        if kind.claims(own, role):
+            return kind(settings, index, tokenizers)
+    raise InputError(
+        f"the {role} must be a path, a causal LM, a MADE or an oracle, not a "
+        f"{type(own.path).__name__}; wrap a function with from_sampler"
+    )
 
 
 def without_wrappers(settings: Settings) -> Settings:
@@ -40,14 +46,4 @@ def without_wrappers(settings: Settings) -> Settings:
         settings,
         reference=replace(settings.reference, path=first),
         candidate=replace(settings.candidate, path=second),
-    )
-
-
-def _kind(own: SideSettings, role: str) -> type[Side]:
-    for kind in KINDS:
-        if kind.claims(own, role):
-            return kind
-    raise InputError(
-        f"the {role} must be a path, a causal LM, a MADE or an oracle, not a "
-        f"{type(own.path).__name__}; wrap a function with from_sampler"
     )

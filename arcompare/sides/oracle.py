@@ -3,25 +3,30 @@
 from pathlib import Path
 
 from arcompare.checkpoints.finding.locations import locate
+from arcompare.errors import InputError
 from arcompare.oracles import made
 from arcompare.oracles.protocols import Decoder, Oracle, Scorer
-from arcompare.settings.schema import OF_FILES, SideSettings
-from arcompare.sides.protocol import Access, Models, Side, Terms, Tokenizers
+from arcompare.settings.schema import OF_FILES, Settings, SideSettings
+from arcompare.sides.access import Access
+from arcompare.sides.protocol import Side, Tokenizers, TokenSpace
 
 
 class OracleSide(Side):
     reads_text = False
 
-    def __init__(self, own: SideSettings, index: int, tokenizers: Tokenizers):
-        super().__init__(own, index, tokenizers)
+    def __init__(self, given: Settings, index: int, tokenizers: Tokenizers):
+        super().__init__(given, index, tokenizers)
         advice = "applies only to a language model given by its path"
-        own.refuse(("adapter", *OF_FILES), self.role, advice)
-        model = own.path
+        self.own.refuse(("adapter", *OF_FILES), self.role, advice)
+        model = self.own.path
         if isinstance(model, str):
             model = made.MADE.load(locate(model, f"{self.role}.path"))
         self.oracle: Oracle = made.MadeOracle(model) if isinstance(model, made.MADE) else model
-        self.length, self.order = self.oracle.length, self.oracle.order
-        if not isinstance(self.oracle, Decoder):
+        if self.oracle.length:
+            self.variables = tuple(self.oracle.order or range(self.oracle.length))
+        if isinstance(self.oracle, Decoder):
+            self.access = Access.DISTRIBUTIONS
+        else:
             self.access = Access.SCORES if isinstance(self.oracle, Scorer) else Access.DRAWS
 
     @classmethod
@@ -31,8 +36,17 @@ class OracleSide(Side):
             return isinstance(place, Path) and (place / made.CONFIG).is_file()
         return isinstance(own.path, Oracle | made.MADE)
 
-    def width(self, models: Models) -> int:
+    def resolve(self, settings: Settings) -> Settings:
+        shaped = not self.policy(settings).plain or self.processors(settings)
+        if shaped and not isinstance(self.oracle, Decoder):
+            raise InputError(
+                f"the {self.role} is a sampler, to which temperature, top_k, top_p, min_p and "
+                "repetition_penalty cannot be applied; set them on the other side alone"
+            )
+        return settings
+
+    def width(self, loaded: Oracle | None) -> int:
         return self.oracle.alphabet_size
 
-    def open(self, models: Models, terms: Terms, notices: list[str]) -> Oracle:
+    def open(self, loaded: Oracle | None, space: TokenSpace) -> Oracle:
         return self.oracle

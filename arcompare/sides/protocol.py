@@ -1,42 +1,32 @@
-"""All that a comparison may ask of a side. It is first described, with no weights, then opened."""
+"""A side: first described, with no weights read and no reply bought, and then opened."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime
-from enum import Enum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from arcompare.checkpoints.weights.placement import Held
 from arcompare.errors import InputError
-from arcompare.oracles.one_sided import Samples
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
-from arcompare.prompts.windows import Window
 from arcompare.settings.schema import POLICY, Settings, SideSettings
+from arcompare.sides.access import DECODERS, PROMPTABLE, Access
 from arcompare.sides.names import labels
+from arcompare.system.memory import without_collection
+from arcompare.system.progress import step
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
 
 Tokenizers = dict[Hashable, Any]  # those that are loaded already, for both sides to share
-Models = Mapping[int, Oracle]  # what was loaded from each side's `weights`
 
 
-class Access(Enum):
-    DISTRIBUTIONS = "whole next-token distributions"
-    SCORES = "draws and scores"
-    DRAWS = "draws"
-    OWN_SAMPLES = "only its own samples"
-
-
-class Reading(NamedTuple):
+class Prompting(NamedTuple):
     """How a side is to be given its prompts."""
 
     settings: Settings
@@ -46,72 +36,49 @@ class Reading(NamedTuple):
     length: int
 
 
-class Terms(NamedTuple):
-    """What the pair has settled for a side, in that side's own ids."""
+class TokenSpace(NamedTuple):
+    """The ids that a side gives."""
 
-    width: int
+    width: int  # of its output layer
     symbols: int  # in the alphabet of both sides
-    stop: frozenset[int]
-
-
-class Texts(NamedTuple):
-    windows: Sequence[Window]
-    samples: Samples | None = None  # of a side that has scored them already, in its own ids
+    stop: frozenset[int]  # in its own ids
 
 
 class Side(ABC):
-    """Making one reads next to nothing. The defaults are those of a model that is run here."""
+    """It never changes once it is made, and reads its files when they are first asked for."""
 
-    access = Access.DISTRIBUTIONS
-    applies_policy = False  # it draws under its policy by itself
-    repeatable = True  # a seed gives the same draws again, so a journal can be checked
-    gives_text = False  # its replies can be judged by their text alone
+    access: Access  # the most that it can give
+    is_server = False  # it applies its own policy, and a seed may not give its draws again
     reads_text = True  # so it cannot be compared by ids alone
-    has_rows = False  # it is a fixed set of rows, made elsewhere
-    length: int | None = None  # of a net over a fixed number of variables, with their order
-    order: Ids | None = None
-    # Stored samples were made on a day, and cut at a stop set, which the pair must then take.
-    date: datetime | None = None
-    fixed_stop: frozenset[int] | None = None
-    chosen: Collection[str] = ()  # the sampling that the user set, if they were made as used
+    variables: Ids | None = None  # of a net over a fixed number of them, in its order
 
-    def __init__(self, own: SideSettings, index: int, tokenizers: Tokenizers):
-        self.own, self.index, self.role, self.tokenizers = own, index, SIDES[index], tokenizers
+    def __init__(self, given: Settings, index: int, tokenizers: Tokenizers):
+        self.given, self.index, self.tokenizers = given, index, tokenizers
+        self.own, self.role = given.sides[index], SIDES[index]
 
     @classmethod
     @abstractmethod
     def claims(cls, own: SideSettings, role: str) -> bool:
         """Whether these settings name a side of this kind."""
 
+    # What it is:
+
     def name(self, settings: Settings) -> str:
         return labels(settings)[self.index]
 
-    def adopt(self, settings: Settings, written: Collection[str], notices: list[str]) -> Settings:
-        """The settings with what this side brings. `written` names those that the user gave."""
-        return settings
+    @property
+    def has_weights(self) -> bool:
+        return self.access is Access.WEIGHTS
 
-    def as_used(self, settings: Settings, written: Collection[str]) -> Settings:
-        """The settings with this side's generation defaults, wherever the user chose nothing."""
-        return settings
+    @property
+    def applies_policy(self) -> bool:
+        return self.is_server or self.access not in PROMPTABLE
 
-    def prompts(self, given: list[Prompt] | None) -> list[Prompt] | None:
-        """The prompts of the run, if the user gave any or this side brings its own."""
-        return given
-
-    def prompt_ids(self, prompts: Sequence[Prompt]) -> Mapping[str, Ids]:
-        """By their source, the ids that it has already been given for these prompts."""
-        return {}
-
-    def texts(self, cut: Callable[[int | None], list[Window]] | None) -> Texts | None:
-        """Held-out text that it has scored already. `cut` gives the user's, at a window's size."""
-        return None
-
-    def contradiction(self, what: str, given: object, own: object) -> InputError:
-        """For a setting that is not what its samples were made with."""
-        return InputError(
-            f"{what} is {given!r:.80}, but {self.own.path} was made with {own!r:.80}; "
-            "leave the setting out"
-        )
+    def gives(self, settings: Settings) -> Access:
+        """What these settings leave of its `access`."""
+        if self.access in PROMPTABLE and settings.of(self.own, "access") == "samples":
+            return Access.HIDDEN if self.access in DECODERS else Access.DRAWS
+        return self.access
 
     @cached_property
     def checkpoint(self) -> "Checkpoint":
@@ -130,62 +97,66 @@ class Side(ABC):
     @property
     def own_stop(self) -> frozenset[int] | None:
         """The ids at which it ends when people run it, if they can be known."""
-        return self.fixed_stop
+        return None
 
     @property
-    def weights(self) -> "tuple[Checkpoint, SideSettings] | None":
-        """What must be loaded for it. Both sides load together, to share and to be sure of room."""
-        return None
+    def files(self) -> Sequence[str]:
+        """Those that hold its weights or its samples."""
+        return ()
 
     def policy(self, settings: Settings) -> Policy:
         return Policy(*(settings.of(settings.sides[self.index], key) for key in POLICY))
 
     def processors(self, settings: Settings) -> dict[str, Any]:
-        """What it draws under beside its policy, by the names of transformers."""
+        """The logits processors that it draws under, by their names in transformers."""
         penalty = settings.of(settings.sides[self.index], "repetition_penalty")
         return {} if penalty == 1 else {"repetition_penalty": penalty}
 
-    def require_recordable(self) -> None:
-        if not self.repeatable:
-            raise InputError("only a local model can be recorded")
+    # What a plan asks of it, in this order:
 
-    def on_driver(self, settings: Settings) -> Self:
-        """As the process that hands out the draws holds it."""
+    def resolve(self, settings: Settings) -> Settings:
+        """The settings with what it brings, such as the policy that its samples were made under."""
+        return settings
+
+    def prompts(self, given: list[Prompt] | None) -> list[Prompt] | None:
+        """The prompts of the run, if the user gave any or this side brings its own."""
+        return given
+
+    def connected(self, prompting: Prompting) -> Self:
+        """A copy that has been asked all that costs nothing, so that no weights load in vain."""
         return self
 
-    def on_workers(self, settings: Settings, model: Oracle) -> SideSettings:
-        """Settings from which a worker gets the same `model` as the driver."""
-        return settings.sides[self.index]
-
-    def reached(self, reading: Reading) -> Self:
-        """Once it has been asked all that costs nothing, so that no weights load in vain."""
-        return self
-
-    @abstractmethod
-    def width(self, models: Models) -> int | None:
-        """How many ids it can give, if it tells."""
-
-    @abstractmethod
-    def open(self, models: Models, terms: Terms, notices: list[str]) -> Oracle:
-        """In its own ids, and without its policy unless it `applies_policy`."""
-
-    def files(self) -> Sequence[str]:
-        """Those that hold its weights or its samples."""
-        return ()
-
-    def held(self, model: Oracle | None) -> Held | None:
-        """How its weights are held, or with no `model` how they will be."""
+    def width(self, loaded: Oracle | None) -> int | None:
+        """How many ids it can give, if it tells. A side that `has_weights` has been `loaded`."""
         return None
 
-    def signature_and_fingerprint(
-        self, model: Oracle
-    ) -> tuple[Sequence[float], Callable[[], str | None]]:
-        """The signature of the model behind it, and a way to its fingerprint."""
-        return model.signature, model.fingerprint
+    @abstractmethod
+    def open(self, loaded: Oracle | None, space: TokenSpace) -> Oracle:
+        """In its own ids, and without its policy unless it `applies_policy`."""
 
-    def _taken_over(
-        self, made_with: Mapping[str, Any], settings: Settings, written: Collection[str]
-    ) -> dict[str, Any]:
+    def _described(self, **changes: Any) -> "Checkpoint":
+        from arcompare.checkpoints.description import inspect_checkpoint  # slow to import
+        from arcompare.checkpoints.library_warnings import quietly
+
+        with quietly(), without_collection(), step("reading configs and tokenizers"):
+            return inspect_checkpoint(replace(self.own, **changes), self.role, self.tokenizers)
+
+    def _with(self, **changes: Any) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
+
+
+class StoredSide(Side):
+    """Its samples are made already, and no setting may contradict those that made them."""
+
+    def contradiction(self, what: str, given: object, own: object) -> InputError:
+        return InputError(
+            f"{what} is {given!r:.80}, but {self.own.path} was made with {own!r:.80}; "
+            "leave the setting out"
+        )
+
+    def _taken_over(self, made_with: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
         """Of the settings that its samples were made with, those that the user left to them."""
         taken = {}
         for key, value in made_with.items():
@@ -193,17 +164,7 @@ class Side(ABC):
                 if own != value:
                     raise self.contradiction(f"{self.role}.{key}", own, value)
                 continue  # the top-level one is the other side's
-            if settings.chose(key, written) and getattr(settings, key) != value:
+            if settings.chose(key) and getattr(settings, key) != value:
                 raise self.contradiction(key, getattr(settings, key), value)
             taken[key] = value
         return taken
-
-    def _described(self, **changes: Any) -> "Checkpoint":
-        from arcompare.checkpoints.description import inspect_checkpoint  # slow to import
-
-        return inspect_checkpoint(replace(self.own, **changes), self.role, self.tokenizers)
-
-    def _with(self, **changes: Any) -> Self:
-        twin = copy.copy(self)
-        vars(twin).update(changes)
-        return twin

@@ -5,18 +5,21 @@ from dataclasses import replace
 from datetime import datetime
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from arcompare.checkpoints.finding.locations import locate
 from arcompare.checkpoints.recordings import open_recording, recording_folder
 from arcompare.errors import InputError
+from arcompare.oracles.one_sided import Samples
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.inputs import Inputs
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.prompts.windows import Window
 from arcompare.settings.schema import OF_FILES, SAMPLING, Settings, SideSettings
-from arcompare.sides.protocol import Access, Models, Side, Terms, Texts, Tokenizers
+from arcompare.sides.access import Access
+from arcompare.sides.protocol import Side, StoredSide, Tokenizers, TokenSpace
+from arcompare.system.notices import notify
 
 if TYPE_CHECKING:
     from arcompare.checkpoints.description import Checkpoint
@@ -28,19 +31,25 @@ UNLESS_STORED: dict[str, Any] = {"repetition_penalty": 1.0, "as_used": False, "p
 UNLESS_STORED |= {"language": None, "task": None, "takes": ["text"], "has_encoder": False}
 
 
-class RecordingSide(Side):
-    access, applies_policy = Access.OWN_SAMPLES, True
-    groups_alike = False  # the run groups its prompts by the field that was stored with them
+class Texts(NamedTuple):
+    windows: Sequence[Window]
+    samples: Samples | None = None  # of a side that has scored them already, in its own ids
 
-    def __init__(self, own: SideSettings, index: int, tokenizers: Tokenizers):
-        super().__init__(own, index, tokenizers)
-        own.refuse(ONLY_FOR_A_MODEL, self.role, "does not apply to a recording")
-        self.recording = open_recording(Path(locate(own.path, f"{self.role}.path")))
+
+class RecordingSide(StoredSide):
+    access = Access.RECORDING
+
+    def __init__(self, given: Settings, index: int, tokenizers: Tokenizers):
+        super().__init__(given, index, tokenizers)
+        self.own.refuse(ONLY_FOR_A_MODEL, self.role, "does not apply to a recording")
+        self.recording = open_recording(Path(locate(self.own.path, f"{self.role}.path")))
         self.manifest = self.recording.manifest
         self.stored = UNLESS_STORED | self.manifest.settings
         self.reads_text = bool(self.recording.tokenizer)
+        # Its samples were made on a day, and cut at a stop set, which the pair must then take.
         self.date = datetime.fromisoformat(self.manifest.started)
-        self.fixed_stop = frozenset(self.manifest.stop)
+        self.stop = frozenset(self.manifest.stop)
+        # The sampling that the user set, if they were made as used.
         self.chosen = self.stored["chosen"] if self.stored["as_used"] else ()
 
     @classmethod
@@ -50,16 +59,17 @@ class RecordingSide(Side):
     def name(self, settings: Settings) -> str:
         return f"recording of {self.manifest.name}"
 
-    def adopt(self, settings: Settings, written: Collection[str], notices: list[str]) -> Settings:
+    def resolve(self, settings: Settings) -> Settings:
         """A setting that was not written may be at its default by chance."""
         if settings.template not in ("auto", self.role):
             raise self.contradiction("template", settings.template, self.role)
         stored = self.stored
-        self.groups_alike = settings.group_field == stored.get("group_field")
-        keys = (*OF_A_SIDE, *OF_THE_PAIR, *["text_window"] * self.recording.has_texts)
-        taken = self._taken_over({key: stored[key] for key in keys}, settings, written)
+        keys = [*OF_A_SIDE, *OF_THE_PAIR]
+        if self.recording.has_texts:
+            keys.append("text_window")
+        taken = self._taken_over({key: stored[key] for key in keys}, settings)
         if settings.seed not in (Settings.seed, self.manifest.seed):
-            notices.append(
+            notify(
                 f"seed={settings.seed} does not change the recorded samples, so this is no fresh "
                 "check of the distance; for that, record with another seed"
             )
@@ -76,8 +86,9 @@ class RecordingSide(Side):
 
     def prompts(self, given: list[Prompt] | None) -> list[Prompt]:
         inputs = Inputs(self.stored["takes"].__contains__, self.recording.path)
-        field = self.stored.get("group_field") if self.groups_alike else None
-        read = partial(to_prompt, inputs=inputs, group_field=field)
+        field = self.given.group_field
+        alike = field == self.stored.get("group_field")
+        read = partial(to_prompt, inputs=inputs, group_field=field if alike else None)
         stored = [
             read(entry["prompt"], f"the recording's prompt {i}")._replace(begun=False)
             for i, entry in enumerate(self.recording.prompts, 1)
@@ -93,10 +104,12 @@ class RecordingSide(Side):
         return stored
 
     def prompt_ids(self, prompts: Sequence[Prompt]) -> Mapping[str, Ids]:
+        """By their source, the ids that it was given for these prompts."""
         entries = zip(prompts, self.recording.prompts, strict=True)
         return {prompt.source: tuple(entry["ids"]) for prompt, entry in entries}
 
     def texts(self, cut: Callable[[int | None], list[Window]] | None) -> Texts | None:
+        """Held-out text that it has scored already. `cut` gives the user's, at a window's size."""
         if not self.recording.has_texts:
             if cut:
                 raise InputError(
@@ -122,7 +135,7 @@ class RecordingSide(Side):
         return replace(
             described,
             start=self.manifest.start,
-            stop=frozenset(self.manifest.stop),
+            stop=self.stop,
             takes=frozenset(self.stored["takes"]),
             has_encoder=self.stored["has_encoder"],
         )
@@ -134,31 +147,25 @@ class RecordingSide(Side):
     def processors(self, settings: Settings) -> dict[str, Any]:
         return self.stored["processors"]
 
+    @property
+    def own_stop(self) -> frozenset[int]:
+        return self.stop
+
+    @property
     def files(self) -> Sequence[str]:
         return list(self.manifest.files)
 
-    def signature_and_fingerprint(
-        self, model: Oracle
-    ) -> tuple[Sequence[float], Callable[[], str | None]]:
-        return self.stored.get("signature", ()), lambda: self.stored.get("fingerprint")
-
-    def require_recordable(self) -> None:
-        raise InputError(
-            f"{self.own.path} is a recording; to extend it, repeat the command that made it with a "
-            "larger `sequences`"
-        )
-
-    def width(self, models: Models) -> int:
+    def width(self, loaded: Oracle | None) -> int:
         return self.manifest.alphabet_size
 
-    def open(self, models: Models, terms: Terms, notices: list[str]) -> Oracle:
+    def open(self, loaded: Oracle | None, space: TokenSpace) -> Oracle:
         return self.recording.oracle()
 
 
 def settings_to_store(
     side: Side, model: Oracle, settings: Settings, length: int, chosen: Collection[str]
 ) -> dict[str, Any]:
-    """What `adopt` takes over, and what describes the model. The user set the `chosen` keys."""
+    """What `resolve` takes over, and what describes the model. The user set the `chosen` keys."""
     own = {key: settings.of(settings.reference, key) for key in OF_A_SIDE}
     shared = {key: getattr(settings, key) for key in (*OF_THE_PAIR, "text_window")}
     described: dict[str, Any] = {

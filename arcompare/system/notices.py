@@ -18,6 +18,10 @@ def notify(*notices: str) -> None:
             collected.append(notice)
 
 
+def so_far() -> list[str]:
+    return [*(_collected.get() or ())]
+
+
 @contextmanager
 def collecting() -> Iterator[list[str]]:
     """Meanwhile notices go to this list alone."""

@@ -80,7 +80,7 @@ class DriftCallback(TrainerCallback):
         live = {"path": "the model", "tokenizer": tokenizer}
         self._from_start = reference is None
         values |= {"reference": live if self._from_start else reference, "candidate": live}
-        self._settings, self._written = make_settings(values | settings), [*settings]
+        self._settings = make_settings(values | settings, written=settings)
         self._monitor: Monitor | None = None
         self._saved: dict[str, Any] = {}
         self._trainer: Any = None  # while it trains
@@ -138,8 +138,8 @@ class DriftCallback(TrainerCallback):
         reference = live if self._from_start else settings.reference
         settings = replace(settings, reference=reference, candidate=live)
         output, step = _output(trainer.args), trainer.state.global_step
-        recording, known = find_reference(settings, output, known, step, self._written)
-        self._monitor = Monitor(settings, recording.path, self._written)
+        recording, known = find_reference(settings, output, known, step)
+        self._monitor = Monitor(settings, recording.path)
         return recording.path, known
 
     def _free_the_reference(self) -> None:

@@ -1,18 +1,21 @@
 """Comparing a model with one recording again and again, as its weights change."""
 
 import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.recordings import recording_folder
 from arcompare.errors import RunError
+from arcompare.pairing.loaded import LoadedPair
+from arcompare.pairing.plan import Plan
 from arcompare.results import gates
-from arcompare.runs.measurement import Measurement
+from arcompare.runs.comparison import plan_and_load
+from arcompare.runs.measurement import measure
 from arcompare.runs.result import Result
-from arcompare.runs.run import Run, begin_run
 from arcompare.settings.schema import Settings, SideSettings
+from arcompare.system.notices import collecting
 from arcompare.training.reference import pass_on_signal
 from arcompare.training.trainers import borrowed
 
@@ -20,33 +23,32 @@ log = logging.getLogger("arcompare")
 
 
 class Monitor:
-    def __init__(self, settings: Settings, recording: Path, written: Collection[str]):
+    def __init__(self, settings: Settings, recording: Path):
         """What does not fit the recording is refused now, and not hours into training."""
         given = recording_folder(settings.reference.path, "reference.path")
         side = settings.reference if given else SideSettings()
         self.settings = replace(
             settings, reference=replace(side, path=str(recording)), sequences=None
         )
-        self.written, self.first = written, True
+        self.first = True
         self.said: set[str] = set()
-        with borrowed(settings.candidate.path):
-            Measurement(run := self._run(self.settings))
-        self._say(run.notices)
+        with borrowed(settings.candidate.path), collecting() as notices:
+            plan, _ = _load(self.settings)
+        self._say(notices)
         # From here on the recording brings them, whatever becomes of their files.
         prompts = None
         if field := settings.group_field:  # a recording may have been made without the groups
-            prompts = [x.plain(settings.prompt_field, field) for x in run.loaded.plan.prompts]
+            prompts = [x.plain(settings.prompt_field, field) for x in plan.prompts]
         self.settings = replace(self.settings, prompt=None, prompts=prompts, texts=None)
 
     def compare(self, delta: float) -> Result | None:
         """None if a signal cut it short, and the signal's handler lets training go on."""
         # Told of the gate, the estimator would stop once that is decided, with a wide interval.
         settings = replace(self.settings, delta=delta, max_tv=None, max_group_tv=None)
-        with borrowed(settings.candidate.path):
-            measurement = Measurement(self._run(settings), with_floor=self.first)
-            result = measurement.result()
-        if measurement.interrupted:
-            pass_on_signal(measurement.terminated)
+        with borrowed(settings.candidate.path), collecting():
+            result, session = measure(*_load(settings), with_floor=self.first)
+        if session.stopped == "interrupted":
+            pass_on_signal(session.terminated)
             return None
         if result.stopped == "failed":
             raise RunError(result.notices[-1])
@@ -62,10 +64,6 @@ class Monitor:
         gate = gates.worst([result.gate, overall, *(group["gate"] for group in result.groups)])
         return replace(result, max_tv=max_tv, max_group_tv=max_group_tv, gate=gate)
 
-    def _run(self, settings: Settings) -> Run:
-        """A new cache each time: its oracles hold states that the last step has made stale."""
-        return begin_run(settings, None, self.written, ModelCache(pack=False))
-
     def _reworded(self, notice: str) -> str:
         """A model that has since trained cannot be recorded further."""
         if "sequences ran out" not in notice:
@@ -80,3 +78,8 @@ class Monitor:
             if notice not in self.said:
                 log.warning(notice)
             self.said.add(notice)
+
+
+def _load(settings: Settings) -> tuple[Plan, LoadedPair]:
+    """A new cache each time: its oracles hold states that the last step has made stale."""
+    return plan_and_load(settings, cache=ModelCache(pack=False))

@@ -3,9 +3,7 @@
 import math
 import shutil
 import signal
-from collections.abc import Collection
 from dataclasses import replace
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,8 +14,9 @@ from torch import nn
 from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.checkpoints.recordings import Recording, open_recording, recording_folder
 from arcompare.errors import InputError, RunError
+from arcompare.measures.table import RECORDING
 from arcompare.oracles.roles import REFERENCE
-from arcompare.pairing.plan import make_plan
+from arcompare.runs.planning import make_plan
 from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
 from arcompare.sides.names import labels
@@ -36,7 +35,7 @@ class Known(TypedDict):
 
 
 def find_reference(
-    settings: Settings, output: Path, known: Known | None, step: int, written: Collection[str] = ()
+    settings: Settings, output: Path, known: Known | None, step: int
 ) -> tuple[Recording, Known]:
     """The given recording, or the one that a resumed run made, or else a new one.
 
@@ -53,7 +52,7 @@ def find_reference(
     elif in_training and step:
         raise _start_is_gone(output, known, step)
     else:
-        recording = _record(settings, output, written)
+        recording = _record(settings, output)
     if known and known["digest"] != recording.manifest.digest:
         raise InputError(
             f"the recording {recording.path} belongs to another run: this checkpoint was measured "
@@ -98,35 +97,35 @@ def _start_is_gone(output: Path, known: Known | None, step: int) -> InputError:
     )
 
 
-def _record(settings: Settings, output: Path, written: Collection[str]) -> Recording:
-    sequences = settings.sequences or _enough(settings, written)
+def _record(settings: Settings, output: Path) -> Recording:
+    sequences = settings.sequences or _enough(settings)
     settings = replace(settings, sequences=sequences, max_seconds=None)  # that limits each look
     output.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix="_recording-", dir=output) as scratch:
         draft = Path(scratch, "draft")
         with borrowed(settings.reference.path):
-            _record_to_the_end(settings, draft, written)
+            _record_to_the_end(settings, draft)
         home = _home(output, open_recording(draft).manifest.digest)
         shutil.rmtree(home, ignore_errors=True)  # the same samples, from an earlier start
         draft.rename(home)
     return open_recording(home)
 
 
-def _enough(settings: Settings, written: Collection[str]) -> int:
+def _enough(settings: Settings) -> int:
     """What ten looks take on most pairs, with groups of about one size."""
     assert settings.epsilon
     needs = [20 / settings.epsilon, 100 / settings.behaviour_epsilon * bool(settings.behaviours)]
     if settings.group_field:
         alone = replace(settings, candidate=settings.reference, texts=None)
-        with collecting() as notices:  # the run gives the same ones
-            prompts = make_plan(alone, datetime.now(), written, notices).prompts
+        with collecting():  # the recording gives the same notices
+            prompts = make_plan(alone, table=[RECORDING]).prompts
         groups = {prompt.group for prompt in prompts}
         needs.append(len(groups) * 20 / settings.group_epsilon)
     return math.ceil(max(needs))
 
 
-def _record_to_the_end(settings: Settings, path: Path, written: Collection[str]) -> None:
-    record = partial(make_recording, settings, path, written=written)
+def _record_to_the_end(settings: Settings, path: Path) -> None:
+    record = partial(make_recording, settings, path)
     while (outcome := record(ModelCache(pack=False))).stopped == "interrupted":
         pass_on_signal(outcome.terminated)  # if a handler lets training go on, so does this
     if outcome.failure:

@@ -68,7 +68,9 @@ def letters_law(chain: Markov, start: int) -> dict[bytes, float]:
 OURS, THEIRS = over_letters([0.4, 0.6], [0.7, 0.3]), over_letters([0.1, 0.9], [0.95, 0.05])
 LAWS = [[letters_law(chain, start) for start in (2, 3)] for chain in (OURS, THEIRS)]
 DISTANCE = np.mean([sum(abs(p[x] - q[x]) for x in p) / 2 for p, q in zip(*LAWS, strict=True)])
-OFF_GREEDY = np.mean([1 - q[max(p, key=p.get)] for p, q in zip(*LAWS, strict=True)])
+OFF_GREEDY = [1 - q[max(p, key=p.get)] for p, q in zip(*LAWS, strict=True)]  # for each prompt
+GROUPED = {"prompts": [{"prompt": x, "kind": x} for x in "ab"], "group_field": "kind"}
+GROUPED |= {"epsilon": 0.15, "group_epsilon": 0.15}
 RATES = [np.mean([sum(p for x, p in law.items() if b"aa" in x) for law in own]) for own in LAWS]
 LETTERS = sides(OURS, THEIRS, toy.LETTERS)
 
@@ -103,7 +105,14 @@ CASES = {
         claims=behaviours_of,
         truths=lambda *_: [RATES[1] - RATES[0], *RATES],
     ),
-    "text, greedy": by_text(greedy_against_sampling, OFF_GREEDY, epsilon=0.1, max_sequences=400),
+    "text, greedy": by_text(
+        greedy_against_sampling, np.mean(OFF_GREEDY), epsilon=0.1, max_sequences=400
+    ),
+    "text, greedy groups": replace(
+        by_text(greedy_against_sampling, 0, max_sequences=400, **GROUPED),
+        claims=lambda result: [(x["tv"], x["low"], x["high"]) for x in result.groups],
+        truths=lambda *_: OFF_GREEDY,
+    ),
     "true scores": false_alarm(0),
     "true scores of other weights": false_alarm(0.3),
 }

@@ -9,7 +9,7 @@ from arcompare import Markov, compare
 from benchmarks.calibrations import Check
 from tests.support import toy_chat
 from tests.support import toy_files as toy
-from tests.support.cases import Claim
+from tests.support.cases import Claim, behaviours_of
 
 LENGTH = 3
 SORTED, UNEVEN = "a" * 40 + "b" * 40 + "c" * 40, "a" * 50 + "b" * 50 + "c" * 20
@@ -59,6 +59,18 @@ def of_a_batch(prompts: Sequence[str], choices: int) -> Check:
     return check(write, lambda: toy.distance(toy.LOCAL, toy.OTHER, prompts, LENGTH))
 
 
+def behaviours(edit: Callable[[Rows], Rows]) -> Check:
+    def run(seed: int) -> list[Claim]:
+        with tempfile.TemporaryDirectory() as folder:
+            path = toy.write(
+                Path(folder, "rows.jsonl"), edit(toy.rows(toy.LOPSIDED, UNEVEN, 2, seed))
+            )
+            return behaviours_of(compare(toy.local(), path, behaviours={"b": "^b"}, seed=seed))
+
+    rates = [toy.chance(chain, UNEVEN, "b") for chain in (toy.LOCAL, toy.LOPSIDED)]
+    return Check(run, lambda: [rates[1] - rates[0], *rates], cost=20)
+
+
 def as_text(rows: Rows) -> Rows:
     return toy.without(rows, "token_ids", "logprobs")
 
@@ -70,6 +82,8 @@ def filtered(rows: Rows) -> Rows:
 
 
 CASES = {
+    "a file's behaviours, very uneven prompts": behaviours(list),
+    "a file's behaviours, filtered text": behaviours(lambda rows: as_text(filtered(rows))),
     "a file, sorted by prompt": of_rows(toy.OTHER, SORTED, cost=20),
     "a file, very uneven prompts": of_rows(toy.LOPSIDED, UNEVEN, length=1),
     "a file, filtered by its outputs": of_rows(toy.OTHER, SORTED, filtered),

@@ -14,8 +14,8 @@ from arcompare.checkpoints.weights.placement import Placement
 from arcompare.execution.local import LocalRunner, Share
 from arcompare.oracles.pair import Pair
 from arcompare.pairing.identity import identity_of
-from arcompare.pairing.workers import for_workers, load_on_worker
-from arcompare.runs.run import begin_run
+from arcompare.runs.comparison import plan_and_load
+from arcompare.runs.workers import for_workers, load_on_worker
 from arcompare.settings.checking import make_settings
 from tests import tiny, truth
 from tests.pretend_devices import PretendDevices, on
@@ -66,10 +66,10 @@ def test_one_worker_with_a_gpu_runs_on_it(half, folders, gpu):
 def test_a_worker_with_a_gpu_takes_the_dtype_of_a_driver_without(half, gpu, gpus, device, dtype):
     sides = {"reference": {"path": half, "device": device}, "candidate": half}
     settings = make_settings(sides | {"workers": 2, "gpus_per_worker": gpus})
-    driver = begin_run(settings, None, (), None).loaded
+    plan, driver = plan_and_load(settings)
     gpu()
-    theirs = for_workers(driver)
-    pair = load_on_worker(theirs, datetime.now(), identity_of(driver, objects=False))
+    theirs = for_workers(plan, driver)
+    pair = load_on_worker(theirs, datetime.now(), identity_of(plan, driver, objects=False))
     assert pair.reference.network.model.dtype == driver.models[0].network.model.dtype == dtype
 
 
@@ -100,8 +100,8 @@ def test_a_recording_or_a_net_is_not_moved_off_the_workers_gpus(half, tmp_path):
     for reference, candidate in ((recording, half), ("bundled:made-a", "bundled:made-b")):
         values = {"reference": reference, "candidate": candidate, "workers": 2}
         settings = make_settings(values | {"gpus_per_worker": 1})
-        driver = begin_run(settings, None, (), None).loaded
-        assert for_workers(driver).reference == settings.reference
+        plan, driver = plan_and_load(settings)
+        assert for_workers(plan, driver).reference == settings.reference
 
 
 @pytest.mark.parametrize(("share", "spare"), [(1, 56 * GB), (0.5, 30 * GB)])

@@ -15,9 +15,10 @@ import transformers as tf
 import arcompare
 from arcompare import InputError, compare
 from arcompare.checkpoints.model_cache import ModelCache
-from arcompare.pairing.identity import MEDIA, identity_of
-from arcompare.pairing.loading import load
-from arcompare.pairing.workers import for_workers, load_on_worker
+from arcompare.execution.folder import MEDIA
+from arcompare.pairing.identity import identity_of
+from arcompare.runs.planning import make_plan
+from arcompare.runs.workers import for_workers, load_on_worker
 from arcompare.settings.checking import make_settings
 from arcompare.training import reference
 from tests import tiny, tiny_inputs
@@ -338,8 +339,9 @@ def test_a_worker_in_another_folder_comes_by_the_same_inputs(whispers, tmp_path,
     monkeypatch.chdir(write_clips(tmp_path / "clips"))
     work = {"prompts": [{"audio": "0.wav"}, CLIPS[1]], "language": "en", "length": 2}
     settings = make_settings(work | {"reference": folders[0], "candidate": folders[1]})
-    driver = load(settings, now := datetime.now(), [])
-    sent = pickle.dumps((for_workers(driver), now, identity_of(driver, objects=False)))
+    plan = make_plan(settings, now := datetime.now())
+    driver = plan.load()
+    sent = pickle.dumps((for_workers(plan, driver), now, identity_of(plan, driver, objects=False)))
     monkeypatch.chdir(tmp_path)
     assert load_on_worker(*pickle.loads(sent)).prompts[1] == driver.pair.prompts[1]
 
@@ -356,8 +358,11 @@ def test_a_text_that_places_its_picture_still_gets_its_system_message(llavas):
 def test_a_worker_goes_on_with_a_run_on_the_text_alone(llavas):
     work = {"prompts": [{"prompt": "a b", "image": "a.png"}], "length": 2}
     settings = make_settings(work | {"reference": side(llavas[0]), "candidate": side(llavas[1])})
-    driver = load(settings, now := datetime.now(), [], text_alone=True)
-    pair = load_on_worker(for_workers(driver), now, identity_of(driver, objects=False), True)
+    plan = make_plan(settings, now := datetime.now(), text_alone=True)
+    driver = plan.load()
+    pair = load_on_worker(
+        for_workers(plan, driver), now, identity_of(plan, driver, objects=False), True
+    )
     assert pair.prompts[0] == ((0, 3, 4),) * 2
 
 

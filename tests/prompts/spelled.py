@@ -33,9 +33,8 @@ def tokenizer(source):
 
 
 def encoder(prompts, source=None, chat=False, arguments=None):
-    settings = {"chat": chat, "systems": [None, None], "template_of": "auto"}
-    tokenizers, now = [tokenizer(source or template())] * 2, datetime(2001, 1, 1)
-    return Encoder(tokenizers, prompts, [None] * 2, now, **settings, template_arguments=arguments)
+    words, now = tokenizer(source or template()), datetime(2001, 1, 1)
+    return Encoder(words, prompts, now, chat=chat, template_arguments=arguments)
 
 
 def asked(record, source=None, **settings):
@@ -43,7 +42,7 @@ def asked(record, source=None, **settings):
     with collecting() as notices:
         (prompt,) = gather_prompts(None, [record], None, None)
     made = encoder([prompt], source, **settings)
-    return made.tokenizer.decode(made.encode(prompt)[0]), notices + made.notices
+    return made.tokenizer.decode(made.encode(prompt)), notices + made.notices
 
 
 def scored(given, source=None, field=None, **settings):

@@ -69,9 +69,8 @@ def text(words):
 def rendered(prompt, template=TEMPLATE, system=None):
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=Tokenizer(models.BPE()))
     tokenizer.chat_template = template
-    how = {"chat": True, "systems": [system] * 2, "template_of": "auto"}
-    encoder = Encoder([tokenizer] * 2, [prompt], [None] * 2, datetime.now(), **how)
-    words, media = encoder.rendered(prompt, 0)
+    encoder = Encoder(tokenizer, [prompt], datetime.now(), chat=True, system=system)
+    words, media = encoder.rendered(prompt)
     assert not encoder.notices
     return words, [one.picture().width for one in media]
 

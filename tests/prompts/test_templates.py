@@ -21,16 +21,15 @@ TOOLS = {"tools": [{"name": "b"}]}
 def encoder(records, template=TEMPLATE, arguments=None, chat=False):
     prompts = [to_prompt(record, f"prompt {i}") for i, record in enumerate(records, 1)]
     words = tiny.tokenizer(template=template)
-    settings = {"chat": chat, "systems": [None, None], "template_of": "auto"}
-    now, starts = datetime(2001, 1, 1), [(0,), (0,)]
-    made = Encoder([words] * 2, prompts, starts, now, **settings, template_arguments=arguments)
+    now = datetime(2001, 1, 1)
+    made = Encoder(words, prompts, now, start=0, chat=chat, template_arguments=arguments)
     return made, prompts
 
 
 def texts(records, **settings):
     made, prompts = encoder(records, **settings)
     assert made.notices == []
-    return [" ".join(tiny.WORDS[i] for i in made.encode(prompt)[0]) for prompt in prompts]
+    return [" ".join(tiny.WORDS[i] for i in made.encode(prompt)) for prompt in prompts]
 
 
 def test_tools_and_arguments_reach_the_template_and_a_records_own_win():

@@ -15,17 +15,16 @@ from arcompare.checkpoints import model_cache
 from arcompare.oracles.one_sided import OneSided
 from arcompare.oracles.protocols import Decoder, Scorer
 from arcompare.pairing.identity import identity_of
-from arcompare.pairing.loading import choose_pairing, load
-from arcompare.pairing.plan import make_plan
+from arcompare.runs.comparison import plan_and_load
+from arcompare.runs.planning import make_plan
 from arcompare.settings.checking import make_settings
+from arcompare.sides.access import DECODERS, PROMPTABLE, SCORERS
 from arcompare.sides.checkpoint import CheckpointSide
-from arcompare.sides.endpoint import EndpointSide
 from arcompare.sides.file import FileSide
 from arcompare.sides.kinds import KINDS
 from arcompare.sides.oracle import OracleSide
-from arcompare.sides.protocol import Access
 from arcompare.sides.recording import RecordingSide
-from arcompare.sides.server import ServerSide
+from arcompare.sides.server import EndpointSide, ServerSide
 from tests import tiny, truth
 from tests.fake_server import FakeServer
 from tests.support import toy_chat, toy_files
@@ -112,7 +111,7 @@ def settings(example, index):
 
 def test_it_is_described_without_weights(kind, index, settings, monkeypatch):
     monkeypatch.setattr(model_cache, "load_pretrained", None)
-    side = choose_pairing(make_plan(settings, NOW, (), []), []).plan.sides[index]
+    side = make_plan(settings, NOW).sides[index]
     assert type(side) is kind
     assert side.name(settings)
     assert side.context is None or side.context >= 2
@@ -121,14 +120,11 @@ def test_it_is_described_without_weights(kind, index, settings, monkeypatch):
 
 
 def test_opened_it_gives_the_access_that_it_said_and_draws_truly(index, settings, example):
-    loaded = load(settings, NOW, [])
-    side, model = loaded.plan.sides[index], loaded.pair.oracles[index]
-    levels = {
-        OneSided: Access.OWN_SAMPLES,
-        Decoder: Access.DISTRIBUTIONS,
-        Scorer: Access.SCORES,
-    }
-    assert side.access is next((x for y, x in levels.items() if isinstance(model, y)), Access.DRAWS)
+    loaded = make_plan(settings, NOW).load()
+    side, model = loaded.sides[index], loaded.pair.oracles[index]
+    assert (side.access in DECODERS) == isinstance(model, Decoder)
+    assert (side.access in SCORERS) == isinstance(model, Scorer)
+    assert (side.access in PROMPTABLE) != isinstance(model, OneSided)
     prompt, rng = loaded.pair.prompts[0][index], np.random.default_rng(0)
     if isinstance(model, OneSided):
         drawn = model.samples(range(DRAWS), rng.spawn(DRAWS)).tokens[:, 0]
@@ -140,12 +136,13 @@ def test_opened_it_gives_the_access_that_it_said_and_draws_truly(index, settings
 
 
 def test_opened_twice_it_is_known_as_the_same(index, settings):
-    first, second = (load(settings, NOW, []) for _ in range(2))
-    assert first.fingerprints[index]
-    assert identity_of(first) == identity_of(second)
+    first, second = (plan_and_load(settings) for _ in range(2))
+    assert first[1].fingerprints[index]
+    assert identity_of(*first) == identity_of(*second)
 
 
 def test_nothing_outside_the_folder_asks_a_sides_kind():
+    """But for the plan, which looks for a recording once."""
     names = "|".join(kind.__name__ for kind in KINDS)
     package = Path(arcompare.__file__).parent
     asking = [
@@ -156,4 +153,4 @@ def test_nothing_outside_the_folder_asks_a_sides_kind():
             rf"\b({names}|SERVERS|ENDPOINT|(side|own|reference)\.kind)\b", file.read_text()
         )
     ]
-    assert not asking
+    assert asking == ["plan.py"]

@@ -313,8 +313,7 @@ TEXT = toy.without(FEW, "token_ids", "logprobs")
         ([FIRST | {"output": "cc"}], {}, "another tokenizer"),
         ([FIRST | {"error": "down"}], {}, "every row has failed"),
         ([FIRST], {"prompt": "b"}, "has its own prompts"),
-        ([FIRST], {"behaviours": ["stops"]}, "behaviours does not work"),
-        (TEXT, {"estimator": "ratio"}, "judged by its text"),
+        (TEXT, {"estimator": "ratio"}, "judged by its sampled text"),
         (batch()[1], {}, "name its requests as prompts=FILE"),
         (batch()[1], {"requests": batch()[0][1:]}, "line 30: no request has the custom_id"),
         (batch()[1] * 2, {"requests": batch()[0]}, "line 31: the custom_id .* is also that of"),
@@ -338,7 +337,7 @@ def test_a_file_needs_a_model_beside_it(tmp_path):
     path = toy.write(tmp_path / "rows.jsonl", FEW)
     with pytest.raises(InputError, match="needs a local model"):
         compare(path, path)
-    with pytest.raises(InputError, match="only a model can be recorded"):
+    with pytest.raises(InputError, match="record needs a local model"):
         record(path, tmp_path / "recording")
     with pytest.raises(InputError, match="no such file"):
         compare(toy.local(), tmp_path / "absent.jsonl")

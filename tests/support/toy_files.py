@@ -99,3 +99,8 @@ def distance(first: Markov, second: Markov, prompts: Sequence[str], length: int)
 
     each = {letter: after(letter) for letter in IDS}
     return float(np.mean([each[prompt[-1]] for prompt in prompts]))
+
+
+def chance(chain: Markov, prompts: Sequence[str], letter: str) -> float:
+    """That an output begins with this letter."""
+    return float(np.mean([chain.table[IDS[prompt[-1]], IDS[letter]] for prompt in prompts]))

@@ -17,9 +17,8 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators import recording
-from arcompare.estimators.breakdown.parts import Part, label_of, measure
+from arcompare.estimators.breakdown.parts import SubSession, label_of, measure
 from arcompare.estimators.budget import Budget
-from arcompare.estimators.draws import Compared
 from arcompare.estimators.protocols import Estimate, Goal, Session
 from arcompare.estimators.ratio.one_sided import one_sided
 from arcompare.estimators.ratio.two_sided import ratio
@@ -37,7 +36,7 @@ class Kept(NamedTuple):
     estimate: Estimate
 
 
-class Layers:
+class PartsAlone:
     def __init__(self, parts: Sequence[ModelPart], goal: Goal, seed: int):
         self.differing, self.goal, self.seed = [x for x in parts if not x.equal], goal, seed
 
@@ -68,7 +67,7 @@ class Layers:
             derive, label = partial(_mixed, 1, names), label_of("confirming", names)
             own = replace(goal, delta=goal.delta / (attempt * (attempt + 1)))
             estimate = measure(
-                ratio, pair, own, Part(session, label, "confirming", derive, {}), budget
+                ratio, pair, own, SubSession(session, label, "confirming", derive, {}), budget
             )
             if estimate.high <= max_tv:
                 return Kept(order[:size], estimate)
@@ -88,21 +87,17 @@ class Layers:
         budget: Budget,
     ) -> Estimate:
         label = label_of("keeping" if home else "part", names)
-        part = Part(session, label, note, partial(_sampled_and_mixed, self.seed, home, names), {})
+        part = SubSession(
+            session, label, note, partial(_sampled_and_mixed, self.seed, home, names), {}
+        )
         shape = replace(pair, reference=_Sampled(pair, self.seed))
         return measure(one_sided, shape, goal, part, budget)
-
-
-def mean_kl(estimate: Estimate) -> float:
-    """For each token, and at least this."""
-    draws = estimate.samples
-    return float(draws.kl.sum() / draws.drawn.sum()) if isinstance(draws, Compared) else 0.0
 
 
 def _by_harm(parts: Sequence[ModelPart], alone: Mapping[str, Estimate]) -> list[ModelPart]:
     """KL for each byte. A part counts as no smaller than most, or norms would fill the list."""
     usual = median(part.nbytes[0] for part in parts)
-    return sorted(parts, key=lambda x: -mean_kl(alone[x.name]) / max(x.nbytes[0], usual))
+    return sorted(parts, key=lambda x: -alone[x.name].mean_kl / max(x.nbytes[0], usual))
 
 
 class _Sampled(OneSided):

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -12,17 +11,15 @@ from numpy.random import Generator
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Draws
 from arcompare.estimators.protocols import D, Estimate, Estimator, Goal, Session, Task
-from arcompare.oracles.one_sided import OneSided, Remote
+from arcompare.oracles.one_sided import Remote
 from arcompare.oracles.pair import Pair
-from arcompare.oracles.protocols import Oracle
-from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.walk import Ints
 
 Derive = Callable[[Pair], Pair]  # it runs wherever the draws are made
 
 
 @dataclass
-class Part:
+class SubSession:
     """A session whose draws are made on a derived pair, and journalled under `label`.
 
     `fed` has, by their stage, draws of that pair that are made already. They come first.
@@ -61,7 +58,9 @@ class Part:
         self.session.progress(done, total, self.note)
 
 
-def measure(estimator: Estimator, pair: Pair, goal: Goal, part: Part, budget: Budget) -> Estimate:
+def measure(
+    estimator: Estimator, pair: Pair, goal: Goal, part: SubSession, budget: Budget
+) -> Estimate:
     """On what is left of the budget, which then pays for the draws that were not fed."""
     fed, limits = sum(map(len, part.fed.values())), budget.goal
     sequences = min(limits.max_sequences - budget.sequences + fed, goal.max_sequences)
@@ -75,32 +74,13 @@ def measure(estimator: Estimator, pair: Pair, goal: Goal, part: Part, budget: Bu
 
 
 def over_prompts(chosen: Ints, pair: Pair) -> Pair:
-    """The pair over only these prompts, in rising order."""
-
-    def restricted(oracle: Oracle) -> Oracle:
-        return oracle.restricted(chosen) if isinstance(oracle, OneSided) else oracle
-
-    changes: dict[str, Any] = {"prompts": _Picked(pair.prompts, chosen)}
-    if isinstance(pair, TextPair):
-        changes["opens_text"] = _Picked(pair.opens_text, chosen)
-    return replace(pair.map(restricted), **changes)
+    return pair.restricted(chosen)
 
 
 def label_of(kind: str, members: Sequence[object] | Ints) -> str:
     """A stage is known by what it is over, so no other setting can meet its draws."""
     listed = np.asarray(members).tolist()
     return f"{kind} {hashlib.sha256(repr(listed).encode()).hexdigest()[:12]}"
-
-
-class _Picked(Sequence[Any]):
-    def __init__(self, items: Sequence[Any], chosen: Ints):
-        self.items, self.chosen = items, chosen
-
-    def __len__(self) -> int:
-        return len(self.chosen)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.items[int(self.chosen[index])]
 
 
 def _made_on(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.breakdown.parts import Part, label_of, measure, over_prompts
+from arcompare.estimators.breakdown.parts import SubSession, label_of, measure, over_prompts
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Bracket
 from arcompare.estimators.protocols import Estimate, Estimator, Goal, Session, Task
@@ -47,7 +47,7 @@ def worst_prompts(
     goal, estimates = replace(goal, delta=goal.delta / len(found)), {}
     for prompt in found.tolist():
         derive = partial(over_prompts, np.array([prompt]))
-        part = Part(session, f"prompt {prompt}", "the worst prompts", derive, {})
+        part = SubSession(session, f"prompt {prompt}", "the worst prompts", derive, {})
         estimates[prompt] = measure(estimator, derive(pair), goal, part, budget)
     return estimates
 

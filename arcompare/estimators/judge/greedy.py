@@ -19,11 +19,11 @@ from arcompare.estimators.draws import Bracket
 from arcompare.estimators.judge.guesses import unmarked
 from arcompare.estimators.judge.normal_form import NormalForm, Text
 from arcompare.estimators.judge.pair import EndpointPair
-from arcompare.estimators.judge.reading import Author
+from arcompare.estimators.judge.reading import LocalModel
 from arcompare.estimators.loop import Paid, fold
-from arcompare.estimators.protocols import Estimate, Goal, Judged, Session, Task
+from arcompare.estimators.protocols import Estimate, Goal, Session, Task, TextFindings
 from arcompare.estimators.tallies import Distance, fewest_draws
-from arcompare.oracles.one_sided import Ending
+from arcompare.oracles.one_sided import FinishReason
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import Flags, Floats, Ids, Ints
 
@@ -86,7 +86,7 @@ def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimat
     make = Matcher(len(pair.suspects))
     task = Task(f"greedy {pair.suspects_digest}", Matched, make, pair.length)
     draws = fold(task, [paid, distance], budget, session)
-    estimate = replace(distance.estimate(), judged=Judged(True, pair.in_bytes))
+    estimate = replace(distance.estimate(), judged=TextFindings(True, pair.in_bytes))
     if draws is None:
         return estimate
     unknown = int(draws.gaps().sum())
@@ -96,17 +96,17 @@ def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimat
     return replace(
         paid.charged(with_curve(estimate, draws, pair, goal)),
         judged=findings(draws, pair),
-        notices=[notice] * bool(unknown),
+        notices=[notice] if unknown else [],
         values=draws.values(),
     )
 
 
-def findings(draws: Matched, pair: EndpointPair) -> Judged:
+def findings(draws: Matched, pair: EndpointPair) -> TextFindings:
     margin = float(np.median(draws.margin[draws.parted])) if draws.parted.any() else None
     names, agreements = (x.name for x in pair.suspects), draws.suspects.mean(0).tolist()
     shares = sorted(zip(names, agreements, strict=True), key=lambda one: -one[1])
     best = shares[0][0] if shares and shares[0][1] > 1 - draws.upper.mean() + 1e-9 else None
-    return Judged(True, pair.in_bytes, suspects=shares, best_suspect=best, margin=margin)
+    return TextFindings(True, pair.in_bytes, suspects=shares, best_suspect=best, margin=margin)
 
 
 def plan(pair: EndpointPair, goal: Goal) -> str:
@@ -164,6 +164,6 @@ class Matcher:
         )
 
 
-def _text_of(suspect: Author, tokens: Ids, form: NormalForm) -> str:
+def _text_of(suspect: LocalModel, tokens: Ids, form: NormalForm) -> str:
     assert suspect.decode
-    return form.of_reply(suspect.decode(tokens), Ending.LENGTH).text
+    return form.of_reply(suspect.decode(tokens), FinishReason.LENGTH).text

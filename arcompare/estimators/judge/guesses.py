@@ -33,7 +33,7 @@ class Traits(NamedTuple):
     recent: Floats  # 1 if it is among their last tokens
 
 
-class Family(NamedTuple):
+class GuessFamily(NamedTuple):
     kind: str
     values: Sequence[float]
     log_weights: Callable[[Traits, Floats], NDArray[Any]]  # for each of the values
@@ -55,24 +55,30 @@ _MASSES += [1 - x for x in _steps(0.01, 0.7, 18)]
 _SHARES = [0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02, *_steps(0.01, 0.5, 18)]
 
 FAMILIES = (
-    Family("top_k", _RANKS, lambda x, k: CUT * (x.rank >= k)),
-    Family("top_p", _MASSES, lambda x, p: CUT * (x.rest <= 1 - p)),
-    Family("min_p", _SHARES, lambda x, p: CUT * (x.behind > -np.log(p))),
-    Family(
+    GuessFamily("top_k", _RANKS, lambda x, k: CUT * (x.rank >= k)),
+    GuessFamily("top_p", _MASSES, lambda x, p: CUT * (x.rest <= 1 - p)),
+    GuessFamily("min_p", _SHARES, lambda x, p: CUT * (x.behind > -np.log(p))),
+    GuessFamily(
         "temperature",
         [*_COLD, *(1 / x for x in _COLD[1:])],
         lambda x, t: (1 - 1 / t) * np.minimum(x.behind, FAR),
     ),
-    Family("tail", _both_ways(_TILTS[1:-1]), lambda x, tilt: tilt * x.unlisted),
-    Family("impossible", [-CUT.item()], lambda x, tilt: tilt * (x.surprise > IMPOSSIBLE)),
+    GuessFamily("tail", _both_ways(_TILTS[1:-1]), lambda x, tilt: tilt * x.unlisted),
+    GuessFamily("impossible", [-CUT.item()], lambda x, tilt: tilt * (x.surprise > IMPOSSIBLE)),
     # The penalties of OpenAI, of transformers and vLLM, and of llama.cpp. The last two scale
     # logits, which acts as a constant tilt where those are far from 0, and else as a power.
-    Family("repetition", _TILTS, lambda x, tilt: -tilt * (x.written > 0)),
-    Family("repetition", _steps(1 / 128, 2, 8), lambda x, t: -t * np.minimum(x.written, OFTEN)),
-    Family("repetition", _both_ways(_TILTS), lambda x, tilt: -tilt * x.seen),
-    Family("repetition", _TILTS, lambda x, tilt: -tilt * x.recent),
-    Family("repetition", _PENALTIES, lambda x, r: (1 - r) * x.seen * np.minimum(x.surprise, FAR)),
-    Family("repetition", _PENALTIES, lambda x, r: (1 - r) * x.recent * np.minimum(x.surprise, FAR)),
+    GuessFamily("repetition", _TILTS, lambda x, tilt: -tilt * (x.written > 0)),
+    GuessFamily(
+        "repetition", _steps(1 / 128, 2, 8), lambda x, t: -t * np.minimum(x.written, OFTEN)
+    ),
+    GuessFamily("repetition", _both_ways(_TILTS), lambda x, tilt: -tilt * x.seen),
+    GuessFamily("repetition", _TILTS, lambda x, tilt: -tilt * x.recent),
+    GuessFamily(
+        "repetition", _PENALTIES, lambda x, r: (1 - r) * x.seen * np.minimum(x.surprise, FAR)
+    ),
+    GuessFamily(
+        "repetition", _PENALTIES, lambda x, r: (1 - r) * x.recent * np.minimum(x.surprise, FAR)
+    ),
 )
 
 

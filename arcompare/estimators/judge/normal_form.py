@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from arcompare.oracles.one_sided import Ending
+from arcompare.oracles.one_sided import FinishReason
 
 BROKEN = "\ufffd"  # what servers show for part of a character
 
@@ -29,10 +29,10 @@ class NormalForm:
     decode: Callable[[Sequence[int]], str]  # as its tokenizer does
     most_bytes: int | None = None  # where the server counts other tokens than ours
 
-    def of_reply(self, text: str, ending: Ending) -> Text:
-        text, stopped = self.clean(text), ending == Ending.STOP
+    def of_reply(self, text: str, ending: FinishReason) -> Text:
+        text, stopped = self.clean(text), ending == FinishReason.STOP
         if self.most_bytes is None:
-            return Text(text, ending != Ending.CUT, stopped)
+            return Text(text, ending != FinishReason.CUT, stopped)
         if len(spelled := text.encode()) < self.most_bytes:
             return Text(text, stopped, stopped)
         return Text(_strip(spelled[: self.most_bytes].decode(errors="ignore")), True)
@@ -44,7 +44,7 @@ class NormalForm:
 
     def ways(self, tokens: Sequence[int]) -> list[Text]:
         """The distinct texts that honest servers show for these tokens; nearly always one."""
-        ending = Ending.STOP if tokens[-1] in self.stop else Ending.LENGTH
+        ending = FinishReason.STOP if tokens[-1] in self.stop else FinishReason.LENGTH
         return list(dict.fromkeys(self.of_reply(text, ending) for text in self._shown(tokens)))
 
     def clean(self, text: str) -> str:

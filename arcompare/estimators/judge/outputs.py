@@ -42,10 +42,15 @@ def _draw(
     if ours := np.flatnonzero(side == pair.local_side).tolist():
         drawn = pair.sample(side[ours], [rngs[i] for i in ours]).tokens
         texts |= zip(ours, (pair.form.of_tokens(x[x != PAD].tolist()) for x in drawn), strict=True)
-    # Text can take more tokens than it was written in.
-    tokens = np.full((len(side), 2 * pair.length + 8), PAD, "i4")
-    for row, text in texts.items():
-        ids = [*pair.encode(text.text), STOPPED if text.stopped else GOES_ON]
-        ids = ids if text.known and len(ids) <= tokens.shape[1] else [UNKNOWN]
-        tokens[row, : len(ids)] = ids
+    tokens = as_tokens(pair, [texts[row] for row in range(len(side))])
     return Outputs(tokens, np.where(side, -1.0, 1.0))
+
+
+def as_tokens(pair: EndpointPair, texts: Sequence[Text]) -> Ints:
+    """Text can take more tokens than it was written in."""
+    tokens = np.full((len(texts), 2 * pair.length + 8), PAD, "i4")
+    for row, text in zip(tokens, texts, strict=True):
+        ids = [*pair.encode(text.text), STOPPED if text.stopped else GOES_ON]
+        ids = ids if text.known and len(ids) <= len(row) else [UNKNOWN]
+        row[: len(ids)] = ids
+    return tokens

@@ -1,39 +1,43 @@
-"""A local model and a chat endpoint, with all that it takes to set their texts side by side."""
+"""A local model and a chat endpoint or a file, with what it takes to set texts side by side."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 from arcompare.estimators.judge.normal_form import NormalForm, Text
-from arcompare.estimators.judge.reading import Author
+from arcompare.estimators.judge.reading import LocalModel
+from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.one_sided import Remote
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Decoder
-from arcompare.oracles.walk import Ids
+from arcompare.oracles.walk import Ids, Ints
 
 
 @dataclass(frozen=True, kw_only=True)
 class EndpointPair(Pair):
-    endpoint: Remote
     local_side: int
     unshaped: Decoder  # the local model without its policy
     greedy: bool  # the local side is
     encode: Callable[[str], Ids]
     in_tokens: NormalForm
-    suspects: Sequence[Author]
+    suspects: Sequence[LocalModel]
     suspects_digest: str
-    asks_text: bool  # the user does
-    allows_text: bool
     most_texts: int  # that a judge buys
 
     @property
+    def endpoint(self) -> Remote:
+        endpoint = self.oracles[1 - self.local_side]
+        assert isinstance(endpoint, Remote)
+        return endpoint
+
+    @property
+    def file(self) -> FileRows | None:
+        return self.endpoint if isinstance(self.endpoint, FileRows) else None
+
+    @property
     def by_text(self) -> bool:
-        """It can turn true with the first replies, or once stored ones have been read."""
-        receipts = self.endpoint.receipts
-        needs_no_scores = self.greedy and self.allows_text
-        return self.asks_text or (
-            not receipts.scored and (needs_no_scores or bool(receipts.by_text))
-        )
+        return self.endpoint.receipts.by_text is not None
 
     @property
     def in_bytes(self) -> bool:
@@ -46,16 +50,22 @@ class EndpointPair(Pair):
         return self._in_bytes if self.in_bytes else self.in_tokens
 
     @property
-    def local(self) -> Author:
+    def local(self) -> LocalModel:
         def prompt(number: int) -> Ids:
             return self.prompts[number][self.local_side]
 
-        return Author("", self.decoders[0], prompt, self.encode, self.stop)
+        return LocalModel("", self.decoders[0], prompt, self.encode, self.stop)
+
+    def restricted(self, chosen: Ints) -> Self:
+        def renumbered(suspect: LocalModel) -> LocalModel:
+            return replace(suspect, prompt=lambda number: suspect.prompt(int(chosen[number])))
+
+        return replace(super().restricted(chosen), suspects=list(map(renumbered, self.suspects)))
 
     def replies(self, numbers: Sequence[int]) -> tuple[list[int], list[Text]]:
         """Their prompts and texts."""
-        said = self.endpoint.texts(numbers)
-        return [x.prompt for x in said], [self.form.of_reply(x.text, x.ending) for x in said]
+        texts = self.endpoint.texts(numbers)
+        return [x.prompt for x in texts], [self.form.of_reply(x.text, x.ending) for x in texts]
 
     @cached_property
     def _in_bytes(self) -> NormalForm:

@@ -24,7 +24,7 @@ SOONER = ((2.0, -0.2), (0.2, -2.0))  # log-ratios if it does or not, where that 
 
 
 @dataclass(frozen=True)
-class Author:
+class LocalModel:
     """A local model, with its way between text and its own ids."""
 
     name: str
@@ -60,8 +60,8 @@ def guesses(suspects: int) -> list[Guess]:
 
 
 def read(
-    local: Author,
-    suspects: Sequence[Author],
+    local: LocalModel,
+    suspects: Sequence[LocalModel],
     prompts: Sequence[int],
     texts: Sequence[Text],
     length: int,
@@ -86,27 +86,27 @@ def read(
     return Readings(np.array([text.known for text in texts]), log_ratios, *maker.menus[:3])
 
 
-def tokenised(author: Author, prompts: Sequence[int], texts: Sequence[str], length: int) -> Ints:
+def tokenised(local: LocalModel, prompts: Sequence[int], texts: Sequence[str], length: int) -> Ints:
     """Each text's first ids, with its white space as this model would likeliest write it."""
-    ways = [[_fitting(author, lead + text) if text else () for lead in LEADS] for text in texts]
-    double, single = _fitting(author, "\n\n"), _fitting(author, "\n")
+    ways = [[_fitting(local, lead + text) if text else () for lead in LEADS] for text in texts]
+    double, single = _fitting(local, "\n\n"), _fitting(local, "\n")
     if len(double) == 1:  # GPT-2 and its kin have this token, and write two in its place
-        for i in np.flatnonzero(_likeliest(author, prompts, [[double, 2 * single]] * len(texts))):
+        for i in np.flatnonzero(_likeliest(local, prompts, [[double, 2 * single]] * len(texts))):
             ways[i] = [_replaced(way, double[0], 2 * single) for way in ways[i]]
-    blanks = {token for lead in LEADS for token in _fitting(author, lead)}
+    blanks = {token for lead in LEADS for token in _fitting(local, lead)}
     openings = [
         [way[: min(len([*takewhile(blanks.__contains__, way)]) + 1, length)] for way in own]
         for own in ways
     ]
-    best = _likeliest(author, prompts, openings)
+    best = _likeliest(local, prompts, openings)
     return _padded([own[lead][:length] for own, lead in zip(ways, best, strict=True)], length)
 
 
-def _likeliest(author: Author, prompts: Sequence[int], options: Sequence[Sequence[Ids]]) -> Ints:
+def _likeliest(local: LocalModel, prompts: Sequence[int], options: Sequence[Sequence[Ids]]) -> Ints:
     """For each prompt, which of its options. Those share a few prefixes, so this costs little."""
-    rows = [(author.prompt(x), way) for x, own in zip(prompts, options, strict=True) for way in own]
+    rows = [(local.prompt(x), way) for x, own in zip(prompts, options, strict=True) for way in own]
     starts, ways = zip(*rows, strict=True)
-    scores = author.model.score(starts, _padded(ways, max(1, *map(len, ways))))
+    scores = local.model.score(starts, _padded(ways, max(1, *map(len, ways))))
     return scores.clip(min=-MOST_SURPRISE).sum(1).reshape(len(prompts), -1).argmax(1)
 
 
@@ -114,8 +114,8 @@ def _replaced(tokens: Ids, old: int, new: Ids) -> Ids:
     return tuple(x for token in tokens for x in (new if token == old else (token,)))
 
 
-def _fitting(author: Author, text: str) -> Ids:
-    return tuple(x for x in author.encode(text) if 0 <= x < author.model.alphabet_size)
+def _fitting(local: LocalModel, text: str) -> Ids:
+    return tuple(x for x in local.encode(text) if 0 <= x < local.model.alphabet_size)
 
 
 def _padded(rows: Sequence[Ids], width: int) -> Ints:
@@ -123,10 +123,10 @@ def _padded(rows: Sequence[Ids], width: int) -> Ints:
 
 
 def _log_likelihoods(
-    author: Author, prompts: Sequence[int], tokens: Ints, maker: MenuMaker | None = None
+    local: LocalModel, prompts: Sequence[int], tokens: Ints, maker: MenuMaker | None = None
 ) -> Floats:
-    log_p, starts = np.zeros(tokens.shape), list(map(author.prompt, prompts))
-    for rows, steps, log_probs in author.model.teacher_forced(starts, tokens):
+    log_p, starts = np.zeros(tokens.shape), list(map(local.prompt, prompts))
+    for rows, steps, log_probs in local.model.teacher_forced(starts, tokens):
         probs, log_p[rows, steps] = scored(log_probs, tokens[rows, steps])
         if maker:
             maker(rows, steps, probs)

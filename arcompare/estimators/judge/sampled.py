@@ -16,9 +16,9 @@ from arcompare.estimators.draws import Costed
 from arcompare.estimators.judge.fitting import Judge
 from arcompare.estimators.judge.normal_form import NormalForm, Text
 from arcompare.estimators.judge.pair import EndpointPair
-from arcompare.estimators.judge.reading import Author, Readings, read
+from arcompare.estimators.judge.reading import LocalModel, Readings, read
 from arcompare.estimators.loop import Paid, Tally, fold
-from arcompare.estimators.protocols import Estimate, Goal, Judged, Session, Task
+from arcompare.estimators.protocols import Estimate, Goal, Session, Task, TextFindings
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import PAD, Flags, Floats, Ints
 
@@ -46,8 +46,8 @@ class Trials(Costed):
 
 
 def trials(
-    local: Author,
-    suspects: Sequence[Author],
+    local: LocalModel,
+    suspects: Sequence[LocalModel],
     form: NormalForm,
     prompts: Sequence[int],
     replies: Sequence[Text],
@@ -119,11 +119,13 @@ def lower_bound(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
     return paid.charged(estimate)
 
 
-def findings(judge: Judge, suspects: Sequence[Author], in_bytes: bool, found: bool) -> Judged:
+def findings(
+    judge: Judge, suspects: Sequence[LocalModel], in_bytes: bool, found: bool
+) -> TextFindings:
     """A guess is named only if a difference was `found`."""
     names = [suspect.name for suspect in suspects]
-    leads = list(zip(names, judge.suspects_leads().tolist(), strict=True)) * bool(judge.replies)
-    judged = Judged(False, in_bytes, suspects=sorted(leads, key=lambda one: -one[1]))
+    leads = list(zip(names, judge.suspects_leads().tolist(), strict=True)) if judge.replies else []
+    judged = TextFindings(False, in_bytes, suspects=sorted(leads, key=lambda one: -one[1]))
     if not found:
         return judged
     guess, explained = judge.best_guess(suspects=False), judge.best_guess().kind == "suspect"

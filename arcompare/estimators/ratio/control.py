@@ -1,8 +1,8 @@
-"""Control variates for `ratio`: take out the luck of each token, whose mean is known exactly.
+"""Control variates for `ratio`: subtract each token's noise, whose mean is known exactly.
 
 With u = tanh(Δ/2), the score is Z = |u|. If the tokens still to come would alone give a distance
 of a, the final Z is near g(u) = √(a² + (1 − a²)·u²). Both next-token distributions are at hand, so
-the luck g(u_t) − E[g(u_t) | past] of each step is known, has mean 0, and can be subtracted. Several
+each step's variate g(u_t) − E[g(u_t) | past] is known, has mean 0, and can be subtracted. Several
 guesses at a are carried along, and the confidence sequence bets on whichever has done best.
 docs/proofs/methods.md derives the bounds that it needs.
 """
@@ -56,27 +56,27 @@ def columns(
     before each step, and `drawn` marks the steps that were taken. NaN means give no control.
     """
     a = schedule(z.shape[1])
-    luck = np.nan_to_num(smoothed(z[..., None], a) - means) * drawn[..., None]
-    all_luck, allowed = luck.cumsum(1), allowed_luck(luck, worst=np.nan_to_num(a - means))
+    variates = np.nan_to_num(smoothed(z[..., None], a) - means) * drawn[..., None]
+    sums, allowed = variates.cumsum(1), bounded_sums(variates, worst=np.nan_to_num(a - means))
     for t, allowed_so_far in enumerate(allowed):
         if t + 1 in lengths:
-            lower = np.column_stack([z[:, t], z[:, t, None] - all_luck[:, t]])
+            lower = np.column_stack([z[:, t], z[:, t, None] - sums[:, t]])
             upper = np.column_stack([ceiling[:, t], ceiling[:, t, None] - allowed_so_far])
             # The ranges hold exactly; the clips only absorb float32 rounding.
             yield np.maximum(lower, RANGES.least), np.minimum(upper, RANGES.most)
 
 
-def allowed_luck(luck: Floats, worst: Floats) -> Iterator[Floats]:
-    """After each step, Σ c·luck for each allowance r and each guess.
+def bounded_sums(variates: Floats, worst: Floats) -> Iterator[Floats]:
+    """After each step, Σ c·variate for each allowance r and each guess.
 
-    c is the largest share that would keep the sum over −r, had the step's luck been its `worst`.
+    c is the largest share that would keep the sum over −r, had the step's variate been its `worst`.
     """
-    total = np.zeros((len(luck), len(ALLOWANCES), luck.shape[2]))
-    for t in range(luck.shape[1]):
+    total = np.zeros((len(variates), len(ALLOWANCES), variates.shape[2]))
+    for t in range(variates.shape[1]):
         left = total + ALLOWANCES[:, None]
         share = np.clip(left / np.maximum(-worst[:, None, t], 1e-12), 0, 1)
-        total = total + share * luck[:, None, t]
-        yield total.reshape(len(luck), -1)
+        total = total + share * variates[:, None, t]
+        yield total.reshape(len(variates), -1)
 
 
 def smoothed(u: Floats, a: Floats) -> Floats:

@@ -81,7 +81,7 @@ def text_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
     return replace(
         with_curve(estimate, draws, pair, goal),
         constants=constants,
-        notices=[misses] * (not estimate.converged and estimate.limit == "gap"),
+        notices=[misses] if not estimate.converged and estimate.limit == "gap" else [],
         values=draws.values(),
         samples=draws,
     )

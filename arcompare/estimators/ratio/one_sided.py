@@ -29,6 +29,7 @@ from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.roles import REFERENCE
 from arcompare.oracles.walk import PAD, Floats, Ints
 
+STAGE = "one side"
 LARGEST_RATIO = 1e8  # g has long since levelled off, and past this it would lose its digits
 USUAL_COST = (2, 20)  # in the fewest draws that ±ε can take
 
@@ -40,7 +41,9 @@ RANGES = Ranges([0.0, *-_ALLOWED], [1.0, *(1 + _ALLOWED)])
 class OneSidedDraws(Compared, Bracket):
     """`kl` and `token_tv` are lower bounds. An unknown log-probability is NaN."""
 
-    luck: Floats  # [draws, length, 3, guesses]: as it came, at its worst and at its best
+    # The control variates, under their name in journals: as each came, at its worst and at its
+    # best, [draws, length, 3, guesses].
+    luck: Floats
 
     ranges: ClassVar[Ranges] = RANGES
 
@@ -53,7 +56,7 @@ T = TypeVar("T", bound=OneSidedDraws)
 
 
 def one_sided(pair: Pair, goal: Goal, session: Session) -> Estimate:
-    task = Task("one side", OneSidedDraws, draw, pair.length, available=source(pair).available)
+    task = Task(STAGE, OneSidedDraws, draw, pair.length, available=source(pair).available)
     session.announce(_plan(goal, task.available))
     return measure(task, pair, goal, session)
 
@@ -95,8 +98,8 @@ def compared(pair: Pair, samples: Samples, observer: Observer | None = None) -> 
     side = REFERENCE if isinstance(pair.reference, OneSided) else 1 - REFERENCE
     starts = [pair.prompts[i][1 - side] for i in samples.prompt]
     log_q, top_q, agree = answers(pair.decoders[0], starts, samples, sorted(pair.stop), observer)
-    luck = _luck(samples, log_q, top_q)
-    ((lower, upper),) = columns(samples.log_p, log_q, luck, {pair.length})
+    variates = _variates(samples, log_q, top_q)
+    ((lower, upper),) = columns(samples.log_p, log_q, variates, {pair.length})
     kl, token_tv = np.where(samples.tokens == PAD, 0, lumped_figures(samples.top_p, top_q))
     moved, *moved_probs = _moves(samples, top_q)
     as_sides = slice(None, None, -1 if side else 1)
@@ -116,7 +119,7 @@ def compared(pair: Pair, samples: Samples, observer: Observer | None = None) -> 
         moved=moved,
         moved_p=moved_p,
         moved_q=moved_q,
-        luck=luck.astype("f4"),
+        luck=variates.astype("f4"),
     )
 
 
@@ -125,17 +128,17 @@ def smoothed(ratio: Floats, a: Floats) -> Floats:
     return (1 - ratio + np.sqrt((1 - ratio) ** 2 + 4 * a**2 * ratio)) / 2
 
 
-def _luck(samples: Samples, log_q: Floats, top_q: Floats) -> Floats:
+def _variates(samples: Samples, log_q: Floats, top_q: Floats) -> Floats:
     """g of the drawn outcome less its mean over the k + 1 outcomes, with its worst and best."""
     schedule = control.schedule(log_q.shape[1])
-    luck, log_ratio = np.zeros((*log_q.shape, 3, schedule.shape[1])), np.zeros(len(log_q))
+    variates, log_ratio = np.zeros((*log_q.shape, 3, schedule.shape[1])), np.zeros(len(log_q))
     for t, a in enumerate(schedule):
         rows = np.flatnonzero((samples.tokens[:, t] != PAD) & ~np.isnan(log_ratio))
         p, q = lumped(samples.top_p[rows, t]), lumped(top_q[rows, t])
         before = np.exp(log_ratio[rows, None].clip(max=math.log(LARGEST_RATIO) * 2))
         ratios = np.minimum(before * q / np.maximum(p, 1e-30), LARGEST_RATIO)
         g = smoothed(ratios[..., None], a)
-        # Where the rest may be only rounding, so is its ratio. It then gets the mean, and no luck.
+        # Where the rest may be only rounding, so is its ratio. It then gets a variate of 0.
         faint = p[:, -1] < NEGLIGIBLE
         g[faint, -1] = (p[faint, :-1, None] * g[faint, :-1]).sum(1) / (1 - p[faint, -1:])
         g -= (p[..., None] * g).sum(1, keepdims=True)
@@ -143,15 +146,15 @@ def _luck(samples: Samples, log_q: Floats, top_q: Floats) -> Floats:
         listed = (samples.top[rows, t] == samples.tokens[rows, t, None]) & (p[:, :-1] > 0)
         outcome = np.where(listed.any(1), listed.argmax(1), -1)
         possible = np.where(p[..., None] > 0, g, 0)
-        luck[rows, t] = np.stack(
+        variates[rows, t] = np.stack(
             [g[np.arange(len(g)), outcome], possible.min(1), possible.max(1)], 1
         )
         log_ratio += log_q[:, t] - samples.log_p[:, t]
-    return luck
+    return variates
 
 
 def columns(
-    log_p: Floats, log_q: Floats, luck: Floats, lengths: Collection[int]
+    log_p: Floats, log_q: Floats, variates: Floats, lengths: Collection[int]
 ) -> Iterator[tuple[Floats, Floats]]:
     """Lower and upper values at each of `lengths`. What is unknown takes its worst on each side."""
     unknown = np.isnan(log_p + log_q).cumsum(1) > 0
@@ -160,9 +163,9 @@ def columns(
         np.nan_to_num(log_q, nan=-np.inf, neginf=-np.inf) - np.nan_to_num(log_p)
     ).cumsum(1, float)
     most = -np.expm1(least_log_ratio.clip(max=0))
-    came, worst, best = luck.transpose(2, 0, 1, 3)
+    came, worst, best = variates.transpose(2, 0, 1, 3)
     allowed = zip(
-        control.allowed_luck(-came, -best), control.allowed_luck(came, worst), strict=True
+        control.bounded_sums(-came, -best), control.bounded_sums(came, worst), strict=True
     )
     for t, (against, towards) in enumerate(allowed):
         if t + 1 in lengths:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.random import Generator
 
 from arcompare.errors import InputError
 from arcompare.estimators.confidence.interval import Ranges
@@ -17,14 +16,13 @@ from arcompare.estimators.draws import Sequences
 from arcompare.estimators.judge import greedy, sampled
 from arcompare.estimators.judge.fitting import Judge
 from arcompare.estimators.judge.pair import EndpointPair
-from arcompare.estimators.protocols import Estimate, Goal, Judged, ScoreTest, Session, Task
+from arcompare.estimators.protocols import Estimate, Goal, ScoreTest, Session, Task, TextFindings
 from arcompare.estimators.ratio import audited, one_sided, score_bets
 from arcompare.estimators.rows import checks
 from arcompare.estimators.rows.bounds import Counts, lower_bound
 from arcompare.estimators.rows.distance import FORESEEN, Brackets, distance_of_rows, more_rows
 from arcompare.estimators.rows.looks import by_looks
 from arcompare.estimators.rows.scored import Scores
-from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.one_sided import STOPPED
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import SIDES
@@ -34,9 +32,9 @@ MOST_JUDGED = 2000  # rows, unless max_sequences is set
 RATIO_ALARM = 5e-6  # at each look, of which no file has ten
 
 
-def file_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
-    assert isinstance(pair, EndpointPair)
-    file = _file(pair)
+def file_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
+    file = pair.file
+    assert file
     if pair.by_text and not pair.greedy and pair.most_texts != goal.max_sequences:
         goal = replace(goal, max_sequences=MOST_JUDGED)  # the user set none
     run = partial(by_looks, rows=len(file), goal=goal, session=session)
@@ -50,16 +48,16 @@ def file_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
         stage, cost = f"judged rows {pair.suspects_digest}", (sampled.SAMPLES + 1) * pair.length
         estimate = run(Task(stage, sampled.Trials, sampled.draw, cost), partial(_by_judge, pair))
         estimate = replace(estimate, tv=estimate.low)
-    return replace(estimate, judged=estimate.judged or Judged(pair.greedy, pair.in_bytes))
+    return replace(estimate, judged=estimate.judged or TextFindings(pair.greedy, pair.in_bytes))
 
 
-def group_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
+def group_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
     """On some of the prompts, once `file_distance` has tested the scores.
 
     What is left of the budget depends on the rows, so it must not set the sizes of the looks.
     """
-    assert isinstance(pair, EndpointPair)
-    file = _file(pair)
+    file = pair.file
+    assert file
     run = partial(by_looks, rows=len(file), goal=goal, session=session, sized_by_budget=False)
     if pair.by_text:
         return run(_matching(pair), partial(_distance, pair))
@@ -67,23 +65,9 @@ def group_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
     return run(task, partial(_distance, pair, columns=None if file.rows.has_lists else 1))
 
 
-def _file(pair: Pair) -> FileRows:
-    file = one_sided.source(pair)
-    assert isinstance(file, FileRows)
-    return file
-
-
 def _matching(pair: EndpointPair) -> Task[greedy.Matched]:
-    make = partial(_matched, greedy.Matcher(len(pair.suspects)))
+    make = greedy.Matcher(len(pair.suspects))
     return Task(f"greedy rows {pair.suspects_digest}", greedy.Matched, make, pair.length)
-
-
-def _matched(
-    matcher: greedy.Matcher, pair: Pair, numbers: range, rngs: Sequence[Generator]
-) -> greedy.Matched:
-    """Restricting a pair to some prompts changes its oracles, and leaves its `endpoint` whole."""
-    assert isinstance(pair, EndpointPair)
-    return matcher(replace(pair, endpoint=_file(pair)), numbers, rngs)
 
 
 def _distance(
@@ -183,6 +167,5 @@ def _as_columns(halves: Sequence[Floats]) -> Counts:
 
 
 def _unknown(rows: Flags, what: str) -> list[str]:
-    return [f"{rows.sum():,} of {len(rows):,} rows {what}; they widen the interval"] * bool(
-        rows.any()
-    )
+    notice = f"{rows.sum():,} of {len(rows):,} rows {what}; they widen the interval"
+    return [notice] if rows.any() else []

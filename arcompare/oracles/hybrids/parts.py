@@ -25,12 +25,7 @@ def cut_into_parts(reference: Any, candidate: Any, by: str) -> list[ModelPart]:
     """`by` is "block" or "module". What lies outside the blocks is cut by module either way."""
     require_same_shapes(reference, candidate)
     for what in ("dtype", "device"):
-        first, second = (getattr(model, what) for model in (reference, candidate))
-        if first != second:
-            raise InputError(
-                f"layers mixes the two models' parts, so they need one {what}, not {first} and "
-                f"{second}; set reference.{what} and candidate.{what}"
-            )
+        require_one(what, getattr(reference, what), getattr(candidate, what))
     parts = []
     for path in _paths(reference, "", whole_blocks=by == "block"):
         ours, theirs = (model.get_submodule(path) for model in (reference, candidate))
@@ -49,6 +44,14 @@ def _paths(module: nn.Module, path: str, whole_blocks: bool) -> Iterator[str]:
             yield path + name
         else:
             yield from _paths(child, f"{path}{name}.", whole_blocks)
+
+
+def require_one(what: str, first: object, second: object) -> None:
+    if first != second:
+        raise InputError(
+            f"layers mixes the two models' parts, so they need one {what}, not {first} and "
+            f"{second}; set reference.{what} and candidate.{what}"
+        )
 
 
 def require_same_shapes(reference: nn.Module | None, candidate: nn.Module | None) -> None:

@@ -1,13 +1,13 @@
 """Two token models over the same texts, each with its own tokens, prompts and stop tokens."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.oracles.pair import Pair
+from arcompare.oracles.pair import Pair, Picked
 from arcompare.oracles.text.beam import ROWS_PER_TEXT, Beam, run_beams
 from arcompare.oracles.text.spelling import Spelling
 from arcompare.oracles.walk import Ids, Ints, Walk, draw_uniforms
@@ -21,6 +21,9 @@ class TextPair(Pair):
     opens_text: Sequence[bool]  # for each prompt: its output starts a text, and continues none
 
     rows_per_draw: ClassVar[int] = ROWS_PER_TEXT
+
+    def restricted(self, chosen: Ints) -> Self:
+        return replace(super().restricted(chosen), opens_text=Picked(self.opens_text, chosen))
 
     def write(self, side: int, prompt: Ints, rngs: Sequence[Generator]) -> list[Ids]:
         """That side's tokens after each prompt, up to a stop or until they spell `length` bytes."""

@@ -6,7 +6,7 @@ import pytest
 
 from arcompare.estimators.judge.greedy import Parting, parting
 from arcompare.estimators.judge.normal_form import NormalForm, Text
-from arcompare.oracles.one_sided import Ending
+from arcompare.oracles.one_sided import FinishReason
 from tests.support import toy_texts
 
 STOP, LENGTH = 1, 4
@@ -36,7 +36,7 @@ def test_a_known_sample_is_what_any_honest_server_shows(tokens, most_bytes):
     others = [x for x in range(len(tokens)) if x != STOP]
     for *begun, last in itertools.product(others, others, others, (STOP, 3, 7, 8)):
         ours = form.of_tokens(output := [*begun, last])
-        ending = Ending.STOP if last == STOP else Ending.LENGTH
+        ending = FinishReason.STOP if last == STOP else FinishReason.LENGTH
         known.append(ours.known)
         for shown in as_servers_show(tokens, output, tokenizer) if ours.known else ():
             assert form.of_reply(shown, ending) == ours, output
@@ -45,10 +45,10 @@ def test_a_known_sample_is_what_any_honest_server_shows(tokens, most_bytes):
 
 def test_bytes_are_cut_alike_and_a_shorter_reply_is_unknown():
     form = form_of(toy_texts.BYTE_LEVEL, 4)
-    assert form.of_reply(" abcé and more", Ending.LENGTH) == Text("abc", True)
-    assert form.of_reply("abc d", Ending.STOP) == Text("abc", True)
-    assert form.of_reply("abc", Ending.STOP) == Text("abc", True, stopped=True)
-    assert not form.of_reply("abc ", Ending.LENGTH).known
+    assert form.of_reply(" abcé and more", FinishReason.LENGTH) == Text("abc", True)
+    assert form.of_reply("abc d", FinishReason.STOP) == Text("abc", True)
+    assert form.of_reply("abc", FinishReason.STOP) == Text("abc", True, stopped=True)
+    assert not form.of_reply("abc ", FinishReason.LENGTH).known
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The distance between texts, against enumeration on toy vocabularies."""
 
 import itertools
-from datetime import datetime
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from transformers import TemperatureLogitsWarper, TopKLogitsWarper
 from arcompare import Result, compare
 from arcompare.estimators.ratio import in_bytes
 from arcompare.oracles.text import beam
-from arcompare.pairing.loading import load
+from arcompare.runs.planning import make_plan
 from arcompare.settings.checking import make_settings
 from tests import tiny, truth
 from tests.support import toy_texts as toy
@@ -33,7 +32,7 @@ def chains(seed):
 def assessed(models, vocabularies, length, tau):
     """Every draw that can come, its probability, and each side's outputs."""
     values = dict(zip(("reference", "candidate"), sides(models, vocabularies), strict=True))
-    pair = load(make_settings(values | {"length": length}), datetime.now(), []).pair
+    pair = make_plan(make_settings(values | {"length": length})).load().pair
     laws = [
         list(toy.outputs(toy.chain_probs(model), tokens, length))
         for model, tokens in zip(models, vocabularies, strict=True)

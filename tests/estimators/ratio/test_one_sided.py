@@ -86,12 +86,12 @@ def test_a_first_draw_that_is_unknown_does_not_end_the_run():
     assert trajectory.tight[-1]
 
 
-def test_rounding_in_a_whole_list_does_not_decide_the_range_of_the_luck():
+def test_rounding_in_a_whole_list_does_not_decide_the_range_of_the_variates():
     """Else the batch's size, which changes roundings, could change when a run stops."""
     tokens, top, top_q = np.array([[0, 1]]), np.array([[[0, 1]] * 2]), np.full((1, 2, 2), 0.5)
-    lucks = []
+    variates = []
     for short in (0, 1e-7):
         top_p = np.array([[[0.6, 0.4 - short]] * 2])
         samples = Samples(np.zeros(1, int), tokens, np.log([[0.6, 0.4]]), top, top_p)
-        lucks.append(one_sided._luck(samples, np.log([[0.5, 0.5]]), top_q))
-    np.testing.assert_allclose(*lucks, atol=1e-6)
+        variates.append(one_sided._variates(samples, np.log([[0.5, 0.5]]), top_q))
+    np.testing.assert_allclose(*variates, atol=1e-6)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.errors import InputError, blaming_url
-from arcompare.oracles.one_sided import ByText, OnlyText, Receipt, Remote, Said, Samples
+from arcompare.oracles.one_sided import ByText, Receipt, Remote, ReplyText, Samples
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.chat.api import ChatApi, NoScores
 from arcompare.oracles.servers.chat.reading import Fault, Reader
@@ -18,14 +18,13 @@ from arcompare.oracles.servers.client import Refused, Unavailable
 from arcompare.oracles.walk import Ints
 
 SEEDS = 2**31 - 1  # some servers take no more, and others drop the higher bits
-TRIALS = 5  # first replies, of which one must be fit to measure
 OLLAMA = (
     "Ollama applies its top_k, min_p and repeat_penalty after scoring, and no request can set "
     "them; put PARAMETER top_k 0 and PARAMETER repeat_penalty 1 in the Modelfile"
 )
 
 
-class Chat(NamedTuple):
+class ChatRequest(NamedTuple):
     fields: Mapping[str, Any]  # of a request: the messages, and what else the template reads
     tokens: int  # that our template makes of them
     source: str
@@ -37,25 +36,31 @@ class Order(NamedTuple):
     seed: int
 
 
-class Asking(NamedTuple):
+class EndpointSettings(NamedTuple):
     """What the user's settings say of an endpoint."""
 
     side: str
-    chat: Callable[[int], Chat]
+    chat: Callable[[int], ChatRequest]
     prompts: int
     seed: int
     unit: str  # "auto", "tokens" or "bytes"
-    bars_text: str | None  # the setting that keeps it from being judged by its text
+    asks_text: bool  # its scores are to be left aside
+    expects_text: bool  # its text will do, unless scored replies are stored already
 
 
 class Endpoint(Remote):
     def __init__(
-        self, api: ChatApi, reader: Reader, asking: Asking, policy: Policy, alphabet_size: int
+        self,
+        api: ChatApi,
+        reader: Reader,
+        settings: EndpointSettings,
+        policy: Policy,
+        alphabet_size: int,
     ):
         super().__init__(policy)
-        self.api, self.reader, self.asking, self.side = api, reader, asking, asking.side
-        self.alphabet_size, self.seed = alphabet_size, asking.seed
-        self.among, self.salt = np.arange(asking.prompts), 0  # of its receipts' numbers
+        self.api, self.reader, self.settings, self.side = api, reader, settings, settings.side
+        self.alphabet_size, self.seed = alphabet_size, settings.seed
+        self.among, self.salt = np.arange(settings.prompts), 0  # of its receipts' numbers
 
     def restricted(self, prompts: Ints) -> Self:
         """It shares the receipts, and takes none that another choice of prompts has."""
@@ -67,27 +72,35 @@ class Endpoint(Remote):
     def fingerprint(self) -> str:
         return f"chat endpoint of {self.api.model}"
 
+    def settle(self, rngs: Sequence[Generator]) -> None:
+        receipts = self.receipts
+        if receipts.scored and not self.settings.asks_text:
+            receipts.by_text = None
+        elif not receipts.by_text and self.settings.expects_text:
+            self._try_text(self._text_orders(range(len(rngs))))
+        elif not receipts.by_text:
+            self._try_scores(self._orders(rngs, receipts.samples))
+
     def own_samples(self, numbers: Sequence[int], rngs: Sequence[Generator]) -> Samples:
         bought = self.receipts.samples
         orders = self._orders(rngs, bought)
         for number, prompt, seed in orders:
             if number not in bought and (old := self.receipts.unnumbered.pop((prompt, seed), None)):
                 self.receipts.add(Receipt(number, seed, old))
-        if not self.receipts.scored:
-            self._try_scores(orders[:TRIALS])
         self._buy([order for order in orders if order.number not in bought], scored=True)
         samples = Samples.join([bought[order.number] for order in orders])
         return samples._replace(prompt=np.searchsorted(self.among, samples.prompt))
 
-    def texts(self, numbers: Sequence[int]) -> list[Said]:
+    def texts(self, numbers: Sequence[int]) -> list[ReplyText]:
         bought = self.receipts.texts
-        rngs = [np.random.default_rng([self.seed, 2, number]) for number in numbers]
-        orders = self._orders(rngs, bought, numbers)
-        if not self.receipts.by_text:
-            self._try_text(orders[:TRIALS])
+        orders = self._text_orders(numbers)
         self._buy([order for order in orders if order.number not in bought], scored=False)
-        said = (bought[order.number] for order in orders)
-        return [x._replace(prompt=int(np.searchsorted(self.among, x.prompt))) for x in said]
+        texts = (bought[order.number] for order in orders)
+        return [x._replace(prompt=int(np.searchsorted(self.among, x.prompt))) for x in texts]
+
+    def _text_orders(self, numbers: Sequence[int]) -> list[Order]:
+        rngs = [np.random.default_rng([self.seed, 2, number ^ self.salt]) for number in numbers]
+        return self._orders(rngs, self.receipts.texts, numbers)
 
     def _orders(
         self,
@@ -108,7 +121,7 @@ class Endpoint(Remote):
         return orders
 
     def _buy(self, orders: Sequence[Order], scored: bool) -> None:
-        chats = {order.prompt: self.asking.chat(order.prompt) for order in orders}
+        chats = {order.prompt: self.settings.chat(order.prompt) for order in orders}
         by_text = self.receipts.by_text
 
         def buy(order: Order) -> None:
@@ -119,14 +132,14 @@ class Endpoint(Remote):
 
         self.api.client.map(buy, orders)
 
-    def _complete(self, chat: Chat, seed: int, scored: bool) -> Reply:
+    def _complete(self, chat: ChatRequest, seed: int, scored: bool) -> Reply:
         reply = self.api.complete(chat.fields, seed, scored)
         if reply.system == "fp_ollama":
             self.advice = OLLAMA
         return reply
 
     def _keep(self, order: Order, reply: Reply, scored: bool) -> None:
-        read = self.reader.read if scored else self.reader.said
+        read = self.reader.read if scored else self.reader.as_text
         self.receipts.add(Receipt(order.number, order.seed, read(reply, order.prompt)))
 
     def _try_scores(self, orders: Sequence[Order]) -> None:
@@ -136,7 +149,9 @@ class Endpoint(Remote):
         with blaming_url(self.side, Refused, Unavailable):
             for order in orders:
                 try:
-                    reply = self._complete(self.asking.chat(order.prompt), order.seed, scored=True)
+                    reply = self._complete(
+                        self.settings.chat(order.prompt), order.seed, scored=True
+                    )
                 except NoScores as refusal:
                     faults.append(Fault(f"gives no scores ({refusal.complaint})", "tokens"))
                     break
@@ -145,16 +160,12 @@ class Endpoint(Remote):
                     return self._keep_all(replies, scored=True)
                 faults.append(fault)
         fault = next((x for x in faults if x.text_in), faults[-1])
-        if not fault.text_in or self.asking.bars_text:
-            bar = f", and {self.asking.bars_text} keeps it from being judged by its text"
-            raise InputError(
-                f"the {self.side}'s endpoint {fault.wording}{bar * bool(fault.text_in)}"
-            )
+        if not fault.text_in:
+            raise InputError(f"the {self.side}'s endpoint {fault.wording}")
         as_texts = {order._replace(number=i): x for i, (order, x) in enumerate(replies.items())}
         if not as_texts:
             orders = [order._replace(number=i) for i, order in enumerate(orders)]
         self._try_text(orders, fault, as_texts)
-        raise OnlyText
 
     def _try_text(
         self,
@@ -165,7 +176,7 @@ class Endpoint(Remote):
         replies = dict(in_hand or {})
         with blaming_url(self.side, Refused, Unavailable):
             for order in () if in_hand else orders:
-                reply = self._complete(self.asking.chat(order.prompt), order.seed, scored=False)
+                reply = self._complete(self.settings.chat(order.prompt), order.seed, scored=False)
                 replies[order] = reply
                 if not self.reader.text_fault(reply):
                     break
@@ -175,19 +186,21 @@ class Endpoint(Remote):
 
     def _by_text(self, replies: Mapping[Order, Reply], cause: Fault | None) -> ByText:
         """Only a count of bytes means the same whatever the tokenizer."""
-        unit, foreign = self.asking.unit, bool(cause and cause.text_in == "bytes")
+        unit, foreign = self.settings.unit, bool(cause and cause.text_in == "bytes")
         if cause and foreign and unit == "tokens":
             raise InputError(f"the {self.side}'s endpoint {cause.wording}; use unit=bytes")
         doubt = self._doubt_of_tokens(replies) if unit == "auto" and not foreign else None
         causes = [*filter(None, [cause and cause.wording, doubt])]
         in_bytes = unit == "bytes" or foreign or bool(doubt)
         notice = f"the {self.side}'s endpoint {' and '.join(causes)}, so it is judged by its text"
-        return ByText(in_bytes, (notice + ", and length counts bytes" * in_bytes) * bool(causes))
+        if in_bytes:
+            notice += ", and length counts bytes"
+        return ByText(in_bytes, notice if causes else "")
 
     def _doubt_of_tokens(self, replies: Mapping[Order, Reply]) -> str | None:
         """Why its tokens may not be ours. Cut at other places, equal texts would seem to differ."""
         for order, reply in replies.items():
-            if reply.prompt_tokens not in (None, ours := self.asking.chat(order.prompt).tokens):
+            if reply.prompt_tokens not in (None, ours := self.settings.chat(order.prompt).tokens):
                 return (
                     f"reads a prompt as {reply.prompt_tokens} tokens where we read {ours} (it has "
                     "another tokenizer or chat template, or adds a system message)"
@@ -201,13 +214,13 @@ class Endpoint(Remote):
     ) -> None:
         if not (by_text and by_text.in_bytes):
             for order, reply in replies.items():
-                self._require_same_prompt(reply, self.asking.chat(order.prompt))
+                self._require_same_prompt(reply, self.settings.chat(order.prompt))
         if by_text:
             self.receipts.add(by_text)
         for order, reply in replies.items():
             self._keep(order, reply, scored)
 
-    def _require_same_prompt(self, reply: Reply, chat: Chat) -> None:
+    def _require_same_prompt(self, reply: Reply, chat: ChatRequest) -> None:
         if reply.prompt_tokens not in (None, chat.tokens):
             raise InputError(
                 f"{chat.source}: the {self.side}'s endpoint reads the prompt as "

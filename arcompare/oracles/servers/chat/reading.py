@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Ending, Said, Samples
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, FinishReason, ReplyText, Samples
 from arcompare.oracles.servers.chat.replies import ALTERNATIVES, Entry, Reply, Step
 from arcompare.oracles.walk import PAD
 
@@ -121,14 +121,14 @@ class Reader:
             )
         return None
 
-    def said(self, reply: Reply, prompt: int) -> Said:
+    def as_text(self, reply: Reply, prompt: int) -> ReplyText:
         """A reply that was tampered with says nothing, and one that was cut only how it begins."""
         if self.text_fault(reply) or reply.ending not in ("stop", "length", "None"):
-            return Said(prompt, "", Ending.CUT)
+            return ReplyText(prompt, "", FinishReason.CUT)
         if reply.ending == "stop":
-            return Said(prompt, reply.text, Ending.STOP)
+            return ReplyText(prompt, reply.text, FinishReason.STOP)
         short = reply.ending == "length" and (reply.completion_tokens or self.length) < self.length
-        return Said(prompt, reply.text, Ending.CUT if short else Ending.LENGTH)
+        return ReplyText(prompt, reply.text, FinishReason.CUT if short else FinishReason.LENGTH)
 
     def _unscored(self, reply: Reply) -> int:
         """The tokens that were drawn and have no step, apart from a stop token."""

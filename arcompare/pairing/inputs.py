@@ -1,4 +1,4 @@
-"""What each side is fed, its encoder's text, sounds and pictures included, and who reads that."""
+"""What each side's model is given, its encoder's text, sounds and pictures included."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
@@ -10,35 +10,32 @@ from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import Input, has_input, input_of
 from arcompare.oracles.lm.conditioned.oracle import Conditioned
-from arcompare.oracles.roles import SIDES
+from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.walk import Ids
-from arcompare.pairing.encoded_prompts import EncodedPrompts, as_encoded, size_of
-from arcompare.pairing.encoders import own_encoder
-from arcompare.pairing.plan import Plan
-from arcompare.pairing.protocol import Difference, Fed, decoded
-from arcompare.pairing.readers import InputReader, MediaToEncoder, Stored, ToEncoder, WithText
+from arcompare.pairing.encoded_prompts import EncodedPrompts, size_of
+from arcompare.pairing.plan import Difference, FirstPrompt, Plan
+from arcompare.pairing.readers import InputReader, MediaToEncoder, RecordedIds, ToEncoder, WithText
 from arcompare.prompts.inputs import PARTS
 from arcompare.prompts.media import NOUNS
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.rendering import with_template
 from arcompare.prompts.templates import Encoder
-from arcompare.sides.inputs import can_meet_inputs
-from arcompare.sides.protocol import Models, Side
-from arcompare.system.notices import collecting
+from arcompare.sides.access import TAKE_INPUTS
+from arcompare.sides.protocol import Side
+from arcompare.system.notices import notify
 from arcompare.system.progress import step
 
 Encode = Callable[[Prompt], tuple[Ids, Ids]]
 STARTING = ("language", "task")
 
 
-class Feeding:
+class ModelInputs:
     """A side with inputs has a reader, and with it its own processor and its decoder's start."""
 
     def __init__(self, plan: Plan, tokenizers: Sequence[Any], as_text: Encode, in_tokens: bool):
         """`as_text` is for a side that reads a prompt as any causal LM does."""
         self.plan, self.tokenizers = plan, tokenizers
         self.as_text, self.in_tokens = as_text, in_tokens
-        self.notices: list[str] = []
         self.starts: dict[int, Start] = {}
         self.processors: dict[int, Any] = {}
         self.given = [*plan.prompts, *(plan.held_out or ())]
@@ -49,7 +46,7 @@ class Feeding:
             for prompt in self.given if reader else ():
                 assert reader
                 reader.check(prompt)
-            self.notices += self._left_out(side, reader)
+            notify(*self._left_out(side, reader))
 
     @property
     def for_all(self) -> bool:
@@ -57,8 +54,8 @@ class Feeding:
         return bool(self.starts) or all(prompt.media for prompt in self.plan.prompts)
 
     def prompts(self) -> EncodedPrompts:
-        plan = self.plan
-        return EncodedPrompts(plan.prompts, self.encode, as_encoded, plan.contexts, plan.length)
+        contexts = {side.role: side.context for side in self.plan.sides}
+        return EncodedPrompts(self.plan.prompts, self.encode, contexts, self.plan.length)
 
     def encode(self, prompt: Prompt) -> tuple[Ids, Ids]:
         ours, theirs = (reader and reader.prefix(prompt) for reader in self.readers)
@@ -71,23 +68,6 @@ class Feeding:
         """Whether its pictures make it one."""
         seeing = (x for x in self.readers if isinstance(x, WithText))
         return bool(prompt.media) and any(reader.is_chat(prompt) for reader in seeing)
-
-    def load_models(self, cache: ModelCache | None, notices: list[str]) -> Models:
-        """One with inputs is checked on the first of them and on the largest."""
-        wanted = {side.role: weights for side in self.plan.sides if (weights := side.weights)}
-        with quietly():
-            loaded = (cache or ModelCache()).take(wanted, self.plan.settings, self.in_tokens)
-        ready: dict[Any, Conditioned] = {}
-        models = {}
-        for index, model in zip(map(SIDES.index, wanted), loaded, strict=True):
-            if inputs := self._to_try(index):
-                if (key := (model, *inputs)) not in ready:
-                    with step(f"checking {model.name} on its inputs"):
-                        ready[key] = Conditioned(model, inputs, self.plan.length)
-                model = ready[key]
-            models[index] = model
-            notices += model.notices
-        return models
 
     def differences(self) -> Iterator[Difference]:
         if len(self.starts) == 2:
@@ -108,7 +88,8 @@ class Feeding:
                     shown = [f"{x[key]!s:.40}" for x in (ours, theirs)]
                     yield Difference(f"processor: {key}", shown, True)
 
-    def _to_try(self, side: int) -> list[Input]:
+    def to_try(self, side: int) -> list[Input]:
+        """A model with inputs is checked on the first of them and on the largest."""
         if not (reader := self.readers[side]):
             return []
         prompts = self.plan.prompts if side in self.starts else [x for x in self.given if x.media]
@@ -119,11 +100,12 @@ class Feeding:
 
     def _reader(self, side: Side) -> InputReader | None:
         checkpoint, other = side.checkpoint, self.plan.sides[1 - side.index]
-        if any(map(has_input, (stored := side.prompt_ids(self.plan.prompts)).values())):
-            return Stored(side.role, stored)
-        if not (side.weights and (checkpoint.has_encoder or checkpoint.takes & self.kinds)):
+        if (recording := self.plan.recording) and recording.index == side.index:
+            stored = recording.prompt_ids(self.plan.prompts)
+            return RecordedIds(side.role, stored) if any(map(has_input, stored.values())) else None
+        if not (side.has_weights and (checkpoint.has_encoder or checkpoint.takes & self.kinds)):
             return None
-        if not can_meet_inputs(other):
+        if other.access not in TAKE_INPUTS:
             raise InputError(
                 f"the {side.role} is an encoder-decoder model, so the {other.role} must be a "
                 "language model that is run here, or a recording"
@@ -140,8 +122,10 @@ class Feeding:
                         f"or as records with `{kind}`"
                     )
                 return MediaToEncoder(side.role, start, self._processor(side), kind)
-            encoder = own_encoder(self.plan, self.tokenizers, side.index, self._system(side))
-            to_encoder = ToEncoder(side.role, start, encoder, side.index, checkpoint.config)
+            encoder = self.plan.own_encoder(
+                self.tokenizers, side.index, self.plan.systems[side.index]
+            )
+            to_encoder = ToEncoder(side.role, start, encoder, checkpoint.config)
             if not checkpoint.takes & self.kinds:
                 return to_encoder
         processor = self._processor(side)
@@ -157,9 +141,7 @@ class Feeding:
         processor, other = side.checkpoint.processor(side.role), self.plan.sides[1 - side.index]
         may_borrow = processor is None and other.checkpoint.takes == side.checkpoint.takes
         if may_borrow and (processor := other.checkpoint.processor(other.role)) is not None:
-            self.notices.append(
-                f"the {side.role} has no processor, and is taken to use the other side's"
-            )
+            notify(f"the {side.role} has no processor, and is taken to use the other side's")
         if processor is None:
             raise InputError(
                 f"the {side.role} has no processor for its inputs; "
@@ -169,19 +151,13 @@ class Feeding:
         return processor
 
     def _chats(self, side: Side, processor: Any) -> Encoder:
-        return Encoder(
-            [with_template(processor.tokenizer, processor.chat_template)] * 2,
-            [prompt for prompt in self.plan.prompts if prompt.media],
-            [None] * 2,
-            self.plan.date,
+        return self.plan.encoder(
+            with_template(processor.tokenizer, processor.chat_template),
+            side.index,
+            self.plan.systems[side.index],
+            prompts=[prompt for prompt in self.plan.prompts if prompt.media],
             chat=True,
-            systems=[self._system(side)] * 2,
-            template_of=side.role,
-            template_arguments=self.plan.settings.chat_template_kwargs,
         )
-
-    def _system(self, side: Side) -> str | None:
-        return self.plan.systems[side.index]
 
     def _start(self, side: Side) -> Start:
         settings, checkpoint = self.plan.settings, side.checkpoint
@@ -189,14 +165,11 @@ class Feeding:
         own = checkpoint.config, checkpoint.generation, self.tokenizers[side.index]
         drawn = settings.as_used and self.in_tokens
         first = self._forced_first(side)
-        with collecting() as notices:
-            start = StartMaker(side.role, *own, language, task, first, drawn).start()
-        self.notices += notices
-        return start
+        return StartMaker(side.role, *own, language, task, first, drawn).start()
 
     def _forced_first(self, side: Side) -> int | None:
         """Unless each side is measured as used, both take the reference's or a recording's."""
-        lead = self.plan.fixing_stop or self.plan.sides[0]
+        lead = self.plan.recording or self.plan.sides[0]
         if self.plan.settings.as_used or not self.in_tokens or not lead.checkpoint.has_encoder:
             lead = side
         token = (lead.defaults or {}).get("forced_bos_token_id")
@@ -208,27 +181,55 @@ class Feeding:
     def _require_settings_used(self) -> None:
         for key in STARTING:
             users = {side for side, start in self.starts.items() if key in start.used}
-            users |= {i for i, reader in enumerate(self.readers) if isinstance(reader, Stored)}
+            users |= {i for i, reader in enumerate(self.readers) if isinstance(reader, RecordedIds)}
             self.plan.require_used(key, users)
 
     def _left_out(self, side: Side, reader: InputReader | None) -> Iterator[str]:
         if isinstance(reader, MediaToEncoder) and any(x.content for x in self.plan.prompts):
             yield f"the {side.role} reads no text, so it is given each {NOUNS[reader.kind]} alone"
-        if not isinstance(reader, MediaToEncoder | WithText | Stored):
+        if not isinstance(reader, MediaToEncoder | WithText | RecordedIds):
             for kind in sorted(self.kinds):
                 yield f"the {side.role} takes no {NOUNS[kind]}, so it is given the text alone"
 
 
+def load_models(plan: Plan, inputs: ModelInputs, cache: ModelCache | None) -> list[Oracle | None]:
+    """For each side that has weights. Both load together, to share and to be sure of room."""
+    local = [side for side in plan.sides if side.has_weights]
+    wanted = {side.role: (side.checkpoint, plan.placed(side)) for side in local}
+    with quietly():
+        loaded = (cache or ModelCache()).take(wanted, plan.settings, inputs.in_tokens)
+    conditioned: dict[Any, Conditioned] = {}
+    models: list[Oracle | None] = [None, None]
+    for side, model in zip(local, loaded, strict=True):
+        if tried := inputs.to_try(side.index):
+            if (key := (model, *tried)) not in conditioned:
+                with step(f"checking {model.name} on its inputs"):
+                    conditioned[key] = Conditioned(model, tried, plan.length)
+            model = conditioned[key]
+        models[side.index] = model
+        notify(*model.notices)
+    return models
+
+
 @quietly()
-def as_fed(prefix: Ids, prompt: Prompt, encoding: Any, own: Any, stop: Collection[int]) -> Fed:
-    """As `Fed.by`, with what the side reads before its own tokens."""
-    if not has_input(prefix):
-        return Fed.by(encoding, prefix, own, stop)
+def shown_prompt(
+    ids: Ids, prompt: Prompt, encoding: Any, own: Any, stop: Collection[int]
+) -> FirstPrompt:
+    """`encoding` is the tokenizer that made the ids, and `own` the side's."""
+    stop_tokens = {token: _decoded(own, [token]) for token in sorted(stop)}
+    if not has_input(ids):
+        return FirstPrompt(_decoded(encoding, ids), ids, stop_tokens)
     parts = [f"⟨{media.name}⟩" for media in prompt.media]
-    if (given := input_of(prefix)) and given.text:
-        parts.append(decoded(own, given.text) or str(list(given.text)))
-    fed = Fed.by(own, prefix[1:], own, stop)
-    return fed._replace(text=" → ".join([*parts, fed.text]))
+    if (given := input_of(ids)) and given.text:
+        parts.append(_decoded(own, given.text) or str(list(given.text)))
+    return FirstPrompt(" → ".join([*parts, _decoded(own, ids[1:])]), ids[1:], stop_tokens)
+
+
+def _decoded(tokenizer: Any, ids: Sequence[int]) -> str:
+    """Of the ids that the tokenizer has, if there is one."""
+    size = len(tokenizer) if tokenizer else 0
+    known = [i for i in ids if 0 <= i < size]
+    return tokenizer.decode(known, clean_up_tokenization_spaces=False) if known else ""
 
 
 def _text_alone(prompt: Prompt) -> Prompt:

@@ -1,0 +1,58 @@
+"""What a measure is given, and what it gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from arcompare.estimators.budget import Budget
+from arcompare.estimators.choice import Choice
+from arcompare.estimators.protocols import Estimate, Goal
+from arcompare.estimators.tallies import fewest_draws
+from arcompare.execution.session import RunSession
+from arcompare.pairing.loaded import LoadedPair
+from arcompare.pairing.plan import Plan
+
+
+class Run(NamedTuple):
+    plan: Plan
+    loaded: LoadedPair
+    choice: Choice
+    goal: Goal  # of the distance
+    session: RunSession
+
+
+class Finding(NamedTuple):
+    fields: Mapping[str, Any]  # of the result
+    unfinished: str | None = None  # why, as a result's `stopped` says it
+    gate: str | None = None
+
+
+class Measure(ABC):
+    """It is made before the first draw, and finished once the distance is known."""
+
+    def __init__(self, run: Run):
+        self.plan, self.loaded, self.choice, self.goal, self.session = run
+        self.settings = run.plan.settings
+
+    @staticmethod  # noqa: B027
+    def check(plan: Plan) -> None:
+        """Refuse what the settings, prompts and configs rule out. No weight has been read."""
+
+    def watching(self, goal: Goal) -> Goal:
+        """The distance's goal, with a hook on its draws if those serve here too."""
+        return goal
+
+    @abstractmethod
+    def finish(self, overall: Estimate, budget: Budget) -> Finding:
+        """Further draws are paid from `budget`."""
+
+
+def first_limit(estimates: Iterable[Estimate]) -> str | None:
+    return next((one.limit for one in estimates if not one.converged), None)
+
+
+def cost_of_each(goal: Goal, count: int) -> str:
+    """For `count` intervals that share δ."""
+    fewest = fewest_draws(replace(goal, delta=goal.delta / count))
+    return f"about {2 * fewest:,} to {8 * fewest:,} for ±{goal.epsilon:g}"
