@@ -16,8 +16,7 @@ from arcompare.checkpoints.finding.locations import locate
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.report.terminal import printable, summary
-from arcompare.runs.exit_codes import BAD_INPUT, BY_ENDING, DONE, INTERRUPTED, exit_code
-from arcompare.runs.result import REPORT, Result
+from arcompare.runs.result import BAD_INPUT, BY_ENDING, DONE, INTERRUPTED, REPORT, Result, exit_code
 
 if TYPE_CHECKING:
     from arcompare.settings.composition import Job

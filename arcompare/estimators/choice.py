@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from arcompare.estimators import behaviours
 from arcompare.estimators.draws import Outputs
 from arcompare.estimators.exact import exact
-from arcompare.estimators.judge import greedy, outputs, sampled
-from arcompare.estimators.judge.pair import EndpointPair
+from arcompare.estimators.judge import greedy, sampled
+from arcompare.estimators.judge.pair import EndpointPair, outputs_task
 from arcompare.estimators.paper.distestimate import dist_estimate
 from arcompare.estimators.paper.histogram import histogram
 from arcompare.estimators.protocols import Estimator, Goal, Task
@@ -53,7 +53,7 @@ def choose(name: str, pair: Pair) -> Choice:
         return Choice(name, in_bytes.text_distance, in_bytes.text_distance, in_bytes.outputs_task)
     if isinstance(pair, EndpointPair) and pair.by_text:
         by_text = greedy.greedy_distance if pair.greedy else sampled.lower_bound
-        return Choice(name, by_text, by_text, outputs.outputs_task)
+        return Choice(name, by_text, by_text, outputs_task)
     if pair.one_sided is not None:
         whole = audited.audited_distance if isinstance(pair, EndpointPair) else one_sided.one_sided
         return Choice(name, whole, one_sided.one_sided, one_sided.outputs_task)

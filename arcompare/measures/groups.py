@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from arcompare.errors import InputError
-from arcompare.estimators.breakdown.parts import SubSession, label_of, measure, over_prompts
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Bracket, Costed
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.ratio.one_sided import STAGE, OneSidedDraws
+from arcompare.measures.parts import SubSession, label_of, measure, over_prompts
 from arcompare.measures.protocol import Finding, Measure, Run, cost_of_each, first_limit
 from arcompare.oracles.walk import Ints
 from arcompare.pairing.plan import Plan

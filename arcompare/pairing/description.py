@@ -16,8 +16,7 @@ from arcompare.results.parts import SideDifference, SideFigure
 from arcompare.settings.behaviours import stored
 from arcompare.settings.schema import LOCATIONS, SAMPLING, SIDE_KEYS, TOP_KEYS
 from arcompare.sides.access import ANY, DECODERS, REPLIES, Access
-from arcompare.sides.names import name_of
-from arcompare.sides.protocol import Side
+from arcompare.sides.protocol import Side, name_of
 
 KEPT_CHARACTERS, KEPT_IDS = 4000, 1024  # of the first prompt
 ACCESS = {  # as results have it

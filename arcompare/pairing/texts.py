@@ -11,8 +11,7 @@ from arcompare.pairing.plan import Plan
 from arcompare.prompts.answers import as_chat
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
-from arcompare.prompts.windows import Window, windows
-from arcompare.results.held_out import Target, context_of
+from arcompare.prompts.windows import Target, Window, context_of, windows
 from arcompare.sides.protocol import Side
 from arcompare.sides.recording import Texts
 

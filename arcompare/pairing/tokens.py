@@ -9,18 +9,16 @@ import numpy as np
 from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
 from arcompare.checkpoints.tokenizers.vocabulary import Alphabet
 from arcompare.errors import InputError
-from arcompare.oracles.endings import StopsAlone, with_ends
 from arcompare.oracles.inputs import has_input
 from arcompare.oracles.one_sided import OneSided, Recorded
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Decoder, Oracle
-from arcompare.oracles.renumbered import MISSING, Renumbered
+from arcompare.oracles.renumbered import MISSING, Renumbered, StopsAlone, with_ends
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.loaded import Symbols, show_bytes
 from arcompare.prompts.templates import Encoder
-from arcompare.prompts.windows import Window
-from arcompare.results.held_out import Target
+from arcompare.prompts.windows import Target, Window
 from arcompare.sides.protocol import TokenSpace
 from arcompare.sides.recording import Texts
 

@@ -1,5 +1,6 @@
 """Held-out text cut into windows, so that each token is scored once and with enough before it."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -32,3 +33,25 @@ def padded(windows: Sequence[Window]) -> Ints:
     for row, window in zip(tokens, windows, strict=True):
         row[: len(window.scored)] = window.scored
     return tokens
+
+
+class Target(Window):
+    """An answer after an input, which each side reads in its own way.
+
+    Its `context` is one number that only tells it from others, and that a recording can store.
+    """
+
+    contexts: Sequence[Ids]
+
+    @classmethod
+    def of(cls, question: str, contexts: Sequence[Ids], scored: Ids) -> "Target":
+        return cls((zlib.crc32(question.encode()) >> 1,), ()).with_ids(contexts, scored)
+
+    def with_ids(self, contexts: Sequence[Ids], scored: Ids) -> "Target":
+        target = Target(self.context, scored)
+        target.contexts = contexts
+        return target
+
+
+def context_of(window: Window, side: int) -> Ids:
+    return window.contexts[side] if isinstance(window, Target) else window.context

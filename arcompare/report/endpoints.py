@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from arcompare.oracles.roles import SIDES
 from arcompare.results.answer import Answer
-from arcompare.results.endpoints import Judgement
+from arcompare.results.parts import Judgement
 
 NEAR_TIE = 0.1  # nats, within which half-precision rounding can swap two tokens
 

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from arcompare.estimators.draws import Compared, Sequences, Values
+from arcompare.estimators.ratio.stepwise import noting_stride
 from arcompare.oracles.roles import CANDIDATE, REFERENCE
 from arcompare.oracles.walk import Flags, Floats
 from arcompare.results.parts import BitsPerByte, Divergence, Figure, TokenFigures
 
 EXAMPLES_PER_SIDE = 4
+MOVES_KEPT = 12  # tokens each way
+NOISE = 1e-4  # which float32 rounding alone can reach
 
 
 class Steps(NamedTuple):
@@ -134,3 +137,30 @@ def extreme_draws(draws: Sequences) -> Iterator[tuple[int, int]]:
                 yield side, int(row)
             if len(seen) == EXAMPLES_PER_SIDE:
                 break
+
+
+class Move(NamedTuple):
+    token: int
+    row: int  # the draw and step at which it moved most
+    step: int
+    p: float
+    q: float
+
+
+def moves(draws: Compared, more: bool) -> Iterator[Move]:
+    """The tokens that the candidate uses more, or less.
+
+    Over the steps at which a token was among those that moved most, sum its probability under each
+    model, and rank by √Σq − √Σp. Unlike Σq − Σp, that lets a rare word that doubles outrank a comma
+    that wavers.
+    """
+    sign, probs = 1 if more else -1, (draws.moved_p, draws.moved_q)
+    total_p, total_q = (np.bincount(draws.moved.ravel(), x.ravel()) for x in probs)
+    overall = sign * (np.sqrt(total_q) - np.sqrt(total_p))
+    by_step = sign * (np.sqrt(draws.moved_q) - np.sqrt(draws.moved_p))
+    for token in np.argsort(-overall, kind="stable")[:MOVES_KEPT]:
+        if overall[token] > NOISE:
+            own = np.where(draws.moved == token, by_step, 0)
+            row, noted, _ = place = np.unravel_index(own.argmax(), own.shape)
+            step = noted * noting_stride(draws.tokens.shape[1])
+            yield Move(int(token), int(row), int(step), *(float(x[place]) for x in probs))

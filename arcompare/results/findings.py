@@ -13,11 +13,15 @@ from arcompare.oracles.inputs import without_input
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import SIDES
 from arcompare.prompts.records import Prompt
-from arcompare.results import changes, diagnostics
+from arcompare.results import diagnostics
 from arcompare.results.parts import (
+    BiasedToken,
     Example,
     HalfLife,
+    Judgement,
     PromptFigure,
+    ScoresTested,
+    SuspectFigure,
     TokenChange,
     TokenChanges,
 )
@@ -68,7 +72,7 @@ def half_life_figure(estimate: Estimate) -> HalfLife | None:
 
 
 def _changes(draws: Compared, prompts: Sequence[Prompt], spell: Spell) -> TokenChanges:
-    def change(move: changes.Move) -> TokenChange:
+    def change(move: diagnostics.Move) -> TokenChange:
         start = max(move.step - CONTEXT_TOKENS, 0)
         *before, token = spell([*draws.tokens[move.row, start : move.step].tolist(), move.token])
         prompt = "" if start else prompt_text(prompts[draws.prompt[move.row]])
@@ -77,7 +81,7 @@ def _changes(draws: Compared, prompts: Sequence[Prompt], spell: Spell) -> TokenC
             id=move.token, token=token, context=context, reference=move.p, candidate=move.q
         )
 
-    more, less = (list(map(change, changes.moves(draws, up))) for up in (True, False))
+    more, less = (list(map(change, diagnostics.moves(draws, up))) for up in (True, False))
     return TokenChanges(more=more, less=less)
 
 
@@ -138,3 +142,26 @@ def prompt_text(prompt: Prompt) -> str:
 
 def _squarest_width(size: int) -> int:
     return next(w for w in range(math.isqrt(size - 1) + 1, size + 1) if size % w == 0)
+
+
+def endpoint_findings(estimate: Estimate, spell: Spell) -> dict[str, Any]:
+    """The fields of a result that an endpoint's replies add or decide."""
+    if tested := estimate.tested:
+        return {"scores_tested": ScoresTested(**vars(tested))}  # type: ignore[typeddict-item]
+    if not (judged := estimate.judged):
+        return {}
+    kind, value = judged.guess or (None, None)
+    judgement = Judgement(
+        guess=kind,
+        value=value,
+        tokens=[BiasedToken(token=spell([i])[0], factor=math.exp(x)) for i, x in judged.tokens],
+        suspects=[SuspectFigure(name=name, fit=fit) for name, fit in judged.suspects],
+        best_suspect=judged.best_suspect,
+        margin=judged.margin,
+    )
+    return {
+        "judgement": judgement,
+        "lower_only": not judged.greedy,
+        "estimator": "greedy" if judged.greedy else "judge",
+        "unit": "bytes" if judged.in_bytes else "tokens",
+    }

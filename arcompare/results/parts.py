@@ -196,3 +196,30 @@ class Keep(TypedDict):
     in_place_of_bytes: int  # and in the candidate
     llm_int8_skip_modules: list[str]  # for bitsandbytes
     ignore: list[str]  # for llm-compressor
+
+
+class SuspectFigure(TypedDict):
+    name: str
+    fit: float  # its mean log-likelihood less the local side's; if greedy, the share that agree
+
+
+class BiasedToken(TypedDict):
+    token: str
+    factor: float  # on its probability
+
+
+class Judgement(TypedDict):
+    """What the replies look like. Only the bounds carry a guarantee."""
+
+    guess: str | None  # None where nothing was found
+    value: float | None
+    tokens: list[BiasedToken]
+    suspects: list[SuspectFigure]  # best first
+    best_suspect: str | None  # if it explains the replies better than `guess` does
+    margin: float | None
+
+
+class ScoresTested(TypedDict):
+    replies: int
+    enough: bool
+    could_escape: float

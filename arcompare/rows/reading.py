@@ -1,36 +1,38 @@
 """A file's rows as token ids and scores, or as text, read as an endpoint's replies are."""
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from arcompare.errors import InputError
+from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.one_sided import ReplyText, Samples
+from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.chat.reading import Reader
 from arcompare.oracles.servers.chat.replies import Reply
 from arcompare.rows.output_files import OutputFile
 from arcompare.rows.outputs import FAILED, Output
+from arcompare.settings.schema import Settings
 
 TRIED = 32  # rows, of which most must fit our tokenizer
 
 
-@dataclass(frozen=True)
-class ReadRows:
-    file: OutputFile
-    reader: Reader
-    in_bytes: bool
+class ReadRows(FileRows):
+    def __init__(
+        self,
+        file: OutputFile,
+        reader: Reader,
+        policy: Policy,
+        alphabet_size: int,
+        settings: Settings,
+    ):
+        super().__init__(file.prompt_numbers, policy, alphabet_size, settings.seed)
+        self.file, self.reader, self.has_lists = file, reader, file.has_lists
+        self.in_bytes = settings.unit == "bytes"
 
-    @property
-    def prompts(self) -> list[int]:
-        return self.file.prompt_numbers
-
-    @property
-    def has_lists(self) -> bool:
-        return self.file.has_lists
-
-    def digest(self) -> str:
+    def fingerprint(self) -> str:
         return self.file.digest()
 
-    def sample(self, row: int) -> Samples:
+    def as_sample(self, row: int) -> Samples:
         return self.reader.read(self.file.rows[row].reply, self.prompts[row])
 
     def as_text(self, row: int) -> ReplyText:
@@ -42,12 +44,12 @@ class ReadRows:
             reply = reply._replace(completion_tokens=output.asked.limit)
         return self.reader.as_text(reply, prompt)
 
-    def require_our_tokens(self, width: int, role: str) -> None:
+    def require_our_tokens(self, role: str) -> None:
         """Ids of another tokenizer would be scored as nonsense, and show a difference."""
         advice = "judge its text alone with unit=bytes"
         for row in self.file.answered:
             ids = (step.drawn.id for step in row.reply.steps)
-            if strangers := [i for i in ids if i is not None and not 0 <= i < width]:
+            if strangers := [i for i in ids if i is not None and not 0 <= i < self.alphabet_size]:
                 raise InputError(
                     f"{row.source}: the local model has no token {strangers[0]}; {advice}"
                 )

@@ -5,35 +5,31 @@ import time
 from dataclasses import replace
 from functools import partial
 
-from arcompare.errors import InputError, first_line
+from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.choice import ESTIMATORS, choose, endpoint_cost, name_for
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.ratio.one_sided import STAGE
-from arcompare.execution.audit import StaleDraws
 from arcompare.execution.folder import Folder
-from arcompare.execution.local import LocalRunner, generators
-from arcompare.execution.session import RunSession
+from arcompare.execution.local import generators
+from arcompare.execution.session import RunSession, StaleDraws
 from arcompare.measures.protocol import Finding, Run
+from arcompare.measures.rounding import rounding_floor
 from arcompare.measures.table import TABLE, measures_asked, require
 from arcompare.old_formats.journals import as_begun
 from arcompare.oracles.protocols import Scorer
-from arcompare.oracles.roles import SIDES
 from arcompare.pairing.description import describe, settings_record
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
 from arcompare.pairing.zeros import explain_zero
 from arcompare.results import gates
-from arcompare.results.endpoints import endpoint_findings
-from arcompare.results.findings import findings
+from arcompare.results.findings import endpoint_findings, findings
 from arcompare.results.previews import media_figures
-from arcompare.results.rounding import in_half_precision, rounding_floor
 from arcompare.runs.result import Result
 from arcompare.runs.sessions import open_session, without_stale_draws
 from arcompare.sides.access import BY_TEXT, REPLIES, Access
 from arcompare.system.notices import notify, so_far
-from arcompare.system.progress import step
 
 log = logging.getLogger("arcompare")
 
@@ -62,7 +58,7 @@ def measure(
         return measure(plan, loaded, without_stale_draws(folder), with_floor)
     result = _result(run, estimate, found, time.monotonic() - began, folder)
     if with_floor and not session.stopped:
-        result = replace(result, rounding_floor=_rounding_floor(run))
+        result = replace(result, rounding_floor=rounding_floor(run))
     # A model can learn of a fault of its own only as it runs.
     late = (notice for model in loaded.models for notice in getattr(model, "notices", ()))
     notices = [result.zero_because, *so_far(), *late, *estimate.notices, session.failure]
@@ -146,27 +142,3 @@ def _result(
     )
     of_endpoint = endpoint_findings(estimate, loaded.symbols.spell)
     return replace(result, media=media_figures(result, plan.prompts), **of_endpoint)
-
-
-def _rounding_floor(run: Run) -> float | None:
-    """The larger floor of the sides that are in half precision."""
-    loaded, settings = run.loaded, run.plan.settings
-    runner = partial(LocalRunner, batch_size=settings.batch_size, memory_gb=settings.memory_gb)
-    floors = []
-    for side, model in in_half_precision(loaded.models):
-        if (remote := settings.workers_have_gpus) or run.plan.unit == "bytes":
-            where = "where the driver has the GPU" if remote else "in tokens"
-            notify(f"the rounding floor is measured only {where}")
-            break
-        try:
-            as_run = partial(loaded.as_run, side)
-            with step(f"measuring the {SIDES[side]}'s rounding floor"):
-                floors.append(
-                    rounding_floor(model, as_run, loaded.pair, side, settings.seed, runner)
-                )
-        # Some quantised kernels take half precision only. The answer is in hand either way.
-        except (Exception, KeyboardInterrupt) as error:
-            if isinstance(error, KeyboardInterrupt):
-                run.session.stopped = "interrupted"
-            notify(f"the {SIDES[side]}'s rounding floor could not be measured: {first_line(error)}")
-    return max(floors, default=None)

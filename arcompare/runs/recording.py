@@ -11,15 +11,15 @@ from arcompare.checkpoints import recordings
 from arcompare.errors import InputError
 from arcompare.estimators.protocols import Goal
 from arcompare.estimators.recording import TASK
-from arcompare.execution.audit import StaleDraws
 from arcompare.execution.folder import open_folder
-from arcompare.execution.session import RunSession
+from arcompare.execution.session import RunSession, StaleDraws
+from arcompare.measures.held_out import record_windows
 from arcompare.measures.table import RECORDING
 from arcompare.oracles.roles import REFERENCE
 from arcompare.pairing.identity import identity_of
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
-from arcompare.results.held_out import Target, record_windows
+from arcompare.prompts.windows import Target
 from arcompare.runs.comparison import plan_and_load
 from arcompare.runs.sessions import open_session, without_stale_draws
 from arcompare.settings.schema import Settings

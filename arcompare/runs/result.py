@@ -1,15 +1,14 @@
-"""The answer as users hold it: its data, with the ways to store and show it."""
+"""The answer as users hold it, with the ways to store and show it, and its exit code."""
 
 import logging
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from arcompare.report.terminal import summary
-from arcompare.results.answer import Answer
-from arcompare.results.storage import RESULT, read_answer, write_answer
+from arcompare.results.answer import RESULT, Answer, read_answer, write_answer
 from arcompare.system.files import replace_file
 
 if TYPE_CHECKING:
@@ -18,6 +17,10 @@ if TYPE_CHECKING:
 log = logging.getLogger("arcompare")
 
 REPORT = "report.html"
+DONE, FAILED, BAD_INPUT, GATE_FAILED, GATE_UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 4, 130
+WORST_FIRST = (INTERRUPTED, BAD_INPUT, FAILED, GATE_FAILED, GATE_UNDECIDED, DONE)
+BY_ENDING = {"interrupted": INTERRUPTED, "failed": FAILED}
+BY_GATE = {"failed": GATE_FAILED, "undecided": GATE_UNDECIDED}
 
 
 class Result(Answer):
@@ -75,3 +78,11 @@ def delivered(
         if notice not in said:
             log.warning(notice)
     return result
+
+
+def exit_code(result: Answer) -> int:
+    return BY_ENDING.get(result.stopped) or BY_GATE.get(result.gate or "", DONE)
+
+
+def worst(codes: Iterable[int]) -> int:
+    return min(codes, key=WORST_FIRST.index)

@@ -13,14 +13,19 @@ import numpy as np
 from arcompare.errors import InputError
 from arcompare.estimators.choice import ESTIMATORS
 from arcompare.estimators.protocols import Estimate, Goal
-from arcompare.estimators.rows import checks
-from arcompare.estimators.rows.scored import Scores, distance_of_scores
+from arcompare.estimators.rows.scored import (
+    Scores,
+    copied_rows,
+    distance_of_scores,
+    likely_shift,
+    ratios_are_too_large,
+)
 from arcompare.execution.folder import OTHERS, RUN
+from arcompare.results.answer import RESULT
 from arcompare.results.findings import half_life_figure
 from arcompare.results.gates import distance_gate
 from arcompare.results.parts import CurvePoint
 from arcompare.results.score_figures import rounding_floor, score_figures
-from arcompare.results.storage import RESULT
 from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
 from arcompare.rows.score_files import read_scores
 from arcompare.runs.result import Result, delivered
@@ -114,15 +119,15 @@ def _require_own_folder(path: Path) -> None:
 
 
 def _check(scores: Scores, sources: Sequence[str], names: Names) -> None:
-    if copies := checks.copied_rows(scores):
+    if copies := copied_rows(scores):
         first, second = (sources[row] for row in copies)
         raise InputError(
             f"{second} repeats {first}, an output too unlikely to be drawn twice, so the rows are "
             "not independent; leave out copies, and give each request its own seed or none"
         )
-    if not checks.ratios_are_too_large(scores):
+    if not ratios_are_too_large(scores):
         return
-    if shift := checks.likely_shift(scores):
+    if shift := likely_shift(scores):
         raise InputError(
             f"the scores are shifted by one token: {names.other} has each token's a step "
             f"{'later' if shift > 0 else 'earlier'} than {names.drawn}"

@@ -6,13 +6,12 @@ from typing import Any
 
 from arcompare.errors import InputError
 from arcompare.estimators.protocols import Goal
-from arcompare.execution.audit import JournalCheck
 from arcompare.execution.cluster import RayRunner
 from arcompare.execution.folder import CONFIG, REPLIES, Folder
 from arcompare.execution.journal import Journal
 from arcompare.execution.local import LocalRunner, Runner
 from arcompare.execution.receipts import keep_on_disk
-from arcompare.execution.session import RunSession
+from arcompare.execution.session import JournalCheck, RunSession
 from arcompare.old_formats.journals import TRUSTED_FROM, upgraded
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import config_record

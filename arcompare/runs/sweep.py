@@ -10,7 +10,7 @@ from arcompare.errors import InputError
 from arcompare.report import sweep
 from arcompare.report.terminal import printable
 from arcompare.runs.comparison import run
-from arcompare.runs.exit_codes import BAD_INPUT, FAILED, INTERRUPTED, exit_code, worst
+from arcompare.runs.result import BAD_INPUT, FAILED, INTERRUPTED, exit_code, worst
 from arcompare.settings.composition import Job
 
 log = logging.getLogger("arcompare")

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Self
 
 from arcompare.errors import InputError
-from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.one_sided import ByText
 from arcompare.oracles.protocols import Oracle
 from arcompare.prompts.records import Prompt
@@ -82,13 +81,14 @@ class FileSide(ReplySide, StoredSide):
 
     def open(self, loaded: Oracle | None, space: TokenSpace) -> Oracle:
         settings = self.prompting.settings
-        rows = ReadRows(self.file, self._reader(space), in_bytes=settings.unit == "bytes")
+        rows = ReadRows(
+            self.file, self._reader(space), self.policy(settings), space.width, settings
+        )
         if not rows.in_bytes:
-            rows.require_our_tokens(space.width, self.role)
-        oracle = FileRows(rows, self.policy(settings), space.width, settings.seed)
+            rows.require_our_tokens(self.role)
         if self.gives(settings) in BY_TEXT:
-            oracle.receipts.by_text = ByText(rows.in_bytes, "")
-        return oracle
+            rows.receipts.by_text = ByText(rows.in_bytes, "")
+        return rows
 
     def _length(self, settings: Settings) -> int:
         """Tokens can be cut shorter, and so can text in bytes; text in tokens cannot."""

@@ -1,6 +1,7 @@
 """A side: first described, with no weights read and no reply bought, and then opened."""
 
 import copy
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -14,9 +15,8 @@ from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.templates import Encoder
-from arcompare.settings.schema import POLICY, Settings, SideSettings
+from arcompare.settings.schema import POLICY, SAMPLING, Settings, SideSettings
 from arcompare.sides.access import DECODERS, PROMPTABLE, Access
-from arcompare.sides.names import labels
 from arcompare.system.memory import without_collection
 from arcompare.system.progress import step
 
@@ -168,3 +168,26 @@ class StoredSide(Side):
                 raise self.contradiction(key, getattr(settings, key), value)
             taken[key] = value
         return taken
+
+
+def labels(settings: Settings) -> list[str]:
+    """Each side's name, with the settings in which the two differ."""
+    keys = ("model", "revision", "subfolder", "gguf_file", "dtype", *SAMPLING, "system")
+
+    def value(side: SideSettings, key: str) -> Any:
+        return settings.of(side, key) if hasattr(settings, key) else getattr(side, key)
+
+    differing = [key for key in keys if len({value(side, key) for side in settings.sides}) > 1]
+    names = []
+    for side in settings.sides:
+        name = f"{side.kind} at {side.url}" if side.url else name_of(side.path)
+        name += "".join(f" + {name_of(adapter)}" for adapter in side.adapters)
+        shown = [f"{k}={x!r:.40}" for k in differing if (x := value(side, k)) not in (None, "auto")]
+        names.append(f"{name} ({', '.join(shown)})" if shown else name)
+    return names
+
+
+def name_of(model: Any) -> str:
+    if isinstance(model, str):  # the last two parts tell checkpoints apart
+        return "/".join(model.rstrip("/").split(os.sep)[-2:])
+    return str(getattr(model, "name", None) or type(model).__name__.lstrip("_"))

@@ -19,7 +19,7 @@ from arcompare.oracles.roles import REFERENCE
 from arcompare.runs.planning import make_plan
 from arcompare.runs.recording import make_recording
 from arcompare.settings.schema import Settings
-from arcompare.sides.names import labels
+from arcompare.sides.protocol import labels
 from arcompare.system.notices import collecting
 from arcompare.training.trainers import borrowed
 

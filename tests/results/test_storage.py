@@ -1,7 +1,7 @@
 import math
 
 from arcompare import Result
-from arcompare.results.storage import write_answer
+from arcompare.results.answer import write_answer
 
 
 def test_a_part_s_infinite_kl_loads_as_a_number_and_its_name_as_text(tmp_path):

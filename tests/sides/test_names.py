@@ -1,5 +1,5 @@
 from arcompare.settings.schema import Settings, SideSettings
-from arcompare.sides.names import labels
+from arcompare.sides.protocol import labels
 
 
 def test_two_models_behind_one_address_are_told_apart():

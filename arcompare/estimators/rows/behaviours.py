@@ -13,8 +13,7 @@ from numpy.random import Generator
 from arcompare.estimators.behaviours import SHIFTS_SHARE, Estimated, Judge, Shift
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Costed
-from arcompare.estimators.judge.outputs import as_tokens
-from arcompare.estimators.judge.pair import EndpointPair
+from arcompare.estimators.judge.pair import EndpointPair, as_tokens
 from arcompare.estimators.protocols import Session, Task
 from arcompare.estimators.rows.bounds import SHARES
 from arcompare.estimators.rows.distance import Brackets

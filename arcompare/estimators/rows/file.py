@@ -1,35 +1,95 @@
 """A file of outputs against a local model: by its scores, by greedy agreement, or by its text.
 
 Each row is read as an endpoint's reply is. Only the bounds differ, since the rows are a fixed set.
+They come from a few looks at ever larger random subsets, so a large file need not be finished.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Generic
 
 import numpy as np
 
 from arcompare.errors import InputError
+from arcompare.estimators.budget import Budget
 from arcompare.estimators.confidence.interval import Ranges
 from arcompare.estimators.curve import ByLength, measured_lengths
 from arcompare.estimators.draws import Sequences
 from arcompare.estimators.judge import greedy, sampled
 from arcompare.estimators.judge.fitting import Judge
 from arcompare.estimators.judge.pair import EndpointPair
+from arcompare.estimators.loop import C, Tally, fold
 from arcompare.estimators.protocols import Estimate, Goal, ScoreTest, Session, Task, TextFindings
 from arcompare.estimators.ratio import audited, one_sided, score_bets
-from arcompare.estimators.rows import checks
 from arcompare.estimators.rows.bounds import Counts, lower_bound
 from arcompare.estimators.rows.distance import FORESEEN, Brackets, distance_of_rows, more_rows
-from arcompare.estimators.rows.looks import by_looks
-from arcompare.estimators.rows.scored import Scores
+from arcompare.estimators.rows.scored import Scores, likely_shift, ratios_are_too_large
 from arcompare.oracles.one_sided import STOPPED
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Flags, Floats
 
+GROWTH, SMALLEST = 4, 50
+FULL_SHARE = 1000  # rows; a smaller look gets less of δ, in proportion
 MOST_JUDGED = 2000  # rows, unless max_sequences is set
 RATIO_ALARM = 5e-6  # at each look, of which no file has ten
+
+
+class Looks(Tally[C], Generic[C]):
+    """The sizes are fixed beforehand and split δ, so the answer holds at whichever is the last."""
+
+    def __init__(self, rows: int, goal: Goal, look: Callable[[C, Goal], Estimate]):
+        sizes = [rows]
+        while sizes[0] >= GROWTH * SMALLEST:
+            sizes.insert(0, sizes[0] // GROWTH)
+        shares = [min(size, FULL_SHARE) for size in sizes]
+        self.deltas = {n: goal.delta * x / sum(shares) for n, x in zip(sizes, shares, strict=True)}
+        self.goal, self.look, self.estimate = goal, look, Estimate()
+        self.batches: list[C] = []
+        self.count = 0
+
+    def take(self, draws: C) -> int:
+        before, self.count = self.count, self.count + len(draws)
+        self.batches.append(draws)
+        for size, delta in self.deltas.items():
+            if before < size <= self.count:
+                seen = type(draws).join(self.batches)[:size]
+                found = self.look(seen, replace(self.goal, delta=delta))
+                self.estimate = replace(found, sequences=size, queries=seen.cost())
+                self.note = f"{found.low:.3f} to {found.high:.3f}"
+                gated = self.goal.max_tv is not None
+                self.settled = found.limit == "gate" if gated else found.converged
+                if self.settled:
+                    return size - before
+        return len(draws)
+
+    def wanted(self) -> float:
+        return next((size - self.count for size in self.deltas if size > self.count), 1)
+
+
+def by_looks(
+    task: Task[C],
+    look: Callable[[C, Goal], Estimate],
+    rows: int,
+    goal: Goal,
+    session: Session,
+    guards: Sequence[Tally[C]] = (),
+    sized_by_budget: bool = True,
+) -> Estimate:
+    """`look` judges a subset at its own δ. `guards` see each batch first."""
+    budget = Budget(replace(goal, on_taken=None))  # no confidence sequence may be fed these draws
+    most = min(rows, budget.affordable(task.most_queries))
+    session.announce(f"rows: up to {most:,} of the file's {rows:,}")
+    limit = "max_sequences" if most == goal.max_sequences else "max_queries"
+    if not most:
+        return Estimate(limit=limit)
+    looks = Looks(most if sized_by_budget else rows, goal, look)
+    fold(replace(task, available=most), [*guards, looks], budget, session)
+    estimate = looks.estimate
+    if estimate.sequences == rows or looks.settled:
+        return estimate
+    return replace(estimate, limit=estimate.limit if estimate.limit == "untested" else limit)
 
 
 def file_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
@@ -40,7 +100,7 @@ def file_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
     run = partial(by_looks, rows=len(file), goal=goal, session=session)
     if not pair.by_text:
         trust = audited.Trust(pair)
-        look = partial(_by_scores, pair, trust.audit, file.rows.has_lists)
+        look = partial(_by_scores, pair, trust.audit, file.has_lists)
         return run(Task("rows", audited.Tested, audited.draw, pair.length), look, guards=[trust])
     if pair.greedy:
         estimate = run(_matching(pair), partial(_by_agreement, pair))
@@ -62,7 +122,7 @@ def group_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate
     if pair.by_text:
         return run(_matching(pair), partial(_distance, pair))
     task = Task("rows", one_sided.OneSidedDraws, one_sided.draw, pair.length)
-    return run(task, partial(_distance, pair, columns=None if file.rows.has_lists else 1))
+    return run(task, partial(_distance, pair, columns=None if file.has_lists else 1))
 
 
 def _matching(pair: EndpointPair) -> Task[greedy.Matched]:
@@ -108,10 +168,10 @@ def _test_ratios(draws: audited.Tested, known: Flags, side: int) -> None:
     counted = draws.drawn & known[:, None]
     own, local = (draws.log_q, draws.log_p) if side else (draws.log_p, draws.log_q)
     scores = Scores(own[counted], local[counted], counted.sum(1))
-    if checks.ratios_are_too_large(scores, RATIO_ALARM):
+    if ratios_are_too_large(scores, RATIO_ALARM):
         cause = (
             "they are shifted by one token"
-            if checks.likely_shift(scores)
+            if likely_shift(scores)
             else "they may come before its temperature or truncation, or be another model's"
         )
         raise InputError(

@@ -50,7 +50,7 @@ class Layers(Measure):
         )
 
     def __init__(self, run: Run):
-        from arcompare.estimators.breakdown.layers import PartsAlone
+        from arcompare.measures.layers.search import PartsAlone
         from arcompare.oracles.hybrids.mixing import hybrid, language_model
         from arcompare.oracles.hybrids.parts import cut_into_parts
 

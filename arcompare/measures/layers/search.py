@@ -17,11 +17,11 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators import recording
-from arcompare.estimators.breakdown.parts import SubSession, label_of, measure
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.protocols import Estimate, Goal, Session
 from arcompare.estimators.ratio.one_sided import one_sided
 from arcompare.estimators.ratio.two_sided import ratio
+from arcompare.measures.parts import SubSession, label_of, measure
 from arcompare.oracles.hybrids.mixing import Activations, hybrid
 from arcompare.oracles.hybrids.parts import ModelPart
 from arcompare.oracles.one_sided import OneSided, Samples
