@@ -11,7 +11,7 @@ import pytest
 from arcompare import compare
 from benchmarks import yardsticks
 from tests import tiny
-from tests.support import toy_chat
+from tests.support import hub, toy_chat
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "models/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -124,6 +124,7 @@ def pages_to_run():
 
 @pytest.mark.parametrize("page", list(pages_to_run()))
 def test_a_page_runs_as_it_is_shown(page, cli, yours, capsys):
+    hub.require(*hub.named_in(page.read_text()))
     checked = 0
     for kind, body in BLOCK.findall(page.read_text()):
         if kind == "python":

@@ -10,7 +10,7 @@ from arcompare.oracles.hybrids.parts import cut_into_parts, require_same_shapes
 from arcompare.oracles.lm.model import CausalLM
 from arcompare.settings.schema import SideSettings
 from tests import tiny
-from tests.estimators.breakdown.test_layers import with_parts
+from tests.measures.test_layers import with_parts
 from tests.support.products import Counted
 from tests.support.shrinking import plain, shrunk_pair
 
