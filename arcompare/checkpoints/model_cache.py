@@ -57,12 +57,14 @@ class ModelCache:
         self.oracles: dict[tuple[Hashable, tuple[Source, ...]], LanguageModel] = {}
         self.packed: PackedWeights = WeakValueDictionary()
 
-    def take(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[LanguageModel]:
-        """These models, and no others from now on. `recordable` allows a recording as advice."""
+    def take(
+        self, wanted: Wanted, settings: Settings, suggest_recording: bool
+    ) -> list[LanguageModel]:
+        """These models, and no others from now on."""
         wanted = {name: (_unadapted(name, wanted), side) for name, (_, side) in wanted.items()}
         self._keep_only(wanted)
         with step("working out the memory needed"):
-            models = self._fitted(wanted, settings, recordable)
+            models = self._fitted(wanted, settings, suggest_recording)
         return [self._oracle(*wanted[model.name], model) for model in models]
 
     def _keep_only(self, wanted: Wanted) -> None:
@@ -74,7 +76,9 @@ class ModelCache:
         if dropped:
             return_freed_memory()
 
-    def _fitted(self, wanted: Wanted, settings: Settings, recordable: bool) -> list[PlannedModel]:
+    def _fitted(
+        self, wanted: Wanted, settings: Settings, suggest_recording: bool
+    ) -> list[PlannedModel]:
         from_scratch = plan_models(wanted)
 
         def planned() -> list[PlannedModel]:
@@ -89,7 +93,7 @@ class ModelCache:
         if shortage(planned(), workers):
             self._keep_only({})
         if short := shortage(models := planned(), workers):
-            raise refusal(models, workers, short, recordable)
+            raise refusal(models, workers, short, suggest_recording)
         return models
 
     def _as_held(self, model: PlannedModel) -> PlannedModel:

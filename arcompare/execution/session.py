@@ -79,7 +79,7 @@ class RunSession:
     ):
         self.runner, self.seed = runner, seed
         self.journal: Journal | None = None
-        self.audit: JournalCheck | None = None  # what the journal's draws must pass
+        self.journal_check: JournalCheck | None = None  # what the journal's draws must pass
         self.deadline = time.monotonic() + (max_seconds or math.inf)
         self.stopped: str | None = None
         self.failure: str | None = None
@@ -117,13 +117,13 @@ class RunSession:
         return None
 
     def _saved(self, task: Task[D]) -> list[D]:
-        """The journal's batches, once they have passed the audit. Its time is not counted."""
+        """The journal's batches, once they have passed their check. Its time is not counted."""
         saved = self.journal.batches(task) if self.journal else []
-        if not (saved and self.audit):
+        if not (saved and self.journal_check):
             return saved
         began, passed = time.monotonic(), []
         with step("checking the journal"), self._stopping_on_failure(), self._interruptible():
-            self.audit.check(saved, Stage(task, self.seed), self.runner)
+            self.journal_check.check(saved, Stage(task, self.seed), self.runner)
             passed = saved
         self.deadline += time.monotonic() - began
         return passed

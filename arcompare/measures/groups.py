@@ -12,7 +12,7 @@ from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Bracket, Costed
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.ratio.one_sided import STAGE, OneSidedDraws
-from arcompare.measures.parts import SubSession, label_of, measure, over_prompts
+from arcompare.measures.parts import SubSession, label_of, measure_part, over_prompts
 from arcompare.measures.protocol import Finding, Measure, Run, cost_of_each, first_limit
 from arcompare.oracles.walk import Ints
 from arcompare.pairing.plan import Plan
@@ -64,7 +64,9 @@ class Groups(Measure):
             derive, note = partial(over_prompts, prompts), f"group {number} of {len(self.members)}"
             part = SubSession(self.session, label_of("group", prompts), note, derive, fed)
             pair = derive(self.loaded.pair)
-            estimates.append(measure(self.choice.for_a_group, pair, self.own_goal, part, budget))
+            estimates.append(
+                measure_part(self.choice.for_a_group, pair, self.own_goal, part, budget)
+            )
         # A group's upper bound rests on the scores as the overall one does.
         trusted = not overall.tested or overall.tested.enough
         figures = [

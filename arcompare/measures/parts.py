@@ -58,7 +58,7 @@ class SubSession:
         self.session.progress(done, total, self.note)
 
 
-def measure(
+def measure_part(
     estimator: Estimator, pair: Pair, goal: Goal, part: SubSession, budget: Budget
 ) -> Estimate:
     """On what is left of the budget, which then pays for the draws that were not fed."""

@@ -32,9 +32,10 @@ def rounding_floor(run: Run) -> float | None:
                 floors.append(_from_float32(run, side, model))
         # Some quantised kernels take half precision only. The answer is in hand either way.
         except (Exception, KeyboardInterrupt) as error:
+            notify(f"the {SIDES[side]}'s rounding floor could not be measured: {first_line(error)}")
             if isinstance(error, KeyboardInterrupt):
                 run.session.stopped = "interrupted"
-            notify(f"the {SIDES[side]}'s rounding floor could not be measured: {first_line(error)}")
+                break
     return max(floors, default=None)
 
 

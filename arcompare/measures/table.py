@@ -48,14 +48,14 @@ def _estimator(name: str, allowed: Collection[Access], reason: str) -> Requireme
 
 _AFTER_ANY_PREFIX = "needs each side to draw after any prefix"
 _GROUPS = _each(ANY - {Access.SAMPLED_TEXT})
-_NO_GROUPS = "needs an upper bound, or draws to spare, and sampled text gives neither"
+_NO_GROUPS = "needs a distance for each group, and the judge of sampled text gives one lower bound"
 
 DISTANCE = Requirement(
     "the distance",
     lambda x: True,
     lambda own, other: other in PROMPTABLE or own in DECODERS,
-    "from a recording, a chat endpoint or a file needs a local model on the other side, to score "
-    "its outputs",
+    "from a recording, a chat endpoint or a file needs a local model's whole next-token "
+    "distributions on the other side",
 )
 RECORDING = Requirement(
     "record",
@@ -96,13 +96,13 @@ TABLE = (
         "unit=bytes",
         lambda x: x.unit == "bytes",
         _each(DECODERS | REPLIES),
-        "needs each side's whole next-token distributions, or else its text",
+        "needs each side to give whole next-token distributions, or be a chat endpoint or a file",
     ),
     Requirement(
         "a stop set of your own",
         lambda x: x.stop_tokens is not None,
         _each(ANY - BY_TEXT),
-        "needs each side's tokens",
+        "cannot be applied to a side that is judged by its text",
     ),
     Requirement(
         "suspects",
@@ -113,7 +113,7 @@ TABLE = (
     _estimator(
         "ratio",
         ANY - ONLY_SAMPLED - BY_TEXT,
-        "needs scores from both sides (estimator=auto does without)",
+        "needs each side's scores to describe its draws (estimator=auto does without)",
     ),
     _estimator("exact", DECODERS, "needs whole next-token distributions from both sides"),
     _estimator("sandwich", PROMPTABLE, _AFTER_ANY_PREFIX),

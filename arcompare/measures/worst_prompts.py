@@ -20,7 +20,7 @@ from arcompare.estimators.choice import choose
 from arcompare.estimators.draws import Bracket
 from arcompare.estimators.protocols import Estimate, Estimator, Goal, Session, Task
 from arcompare.estimators.ratio import in_bytes, two_sided
-from arcompare.measures.parts import SubSession, label_of, measure, over_prompts
+from arcompare.measures.parts import SubSession, label_of, measure_part, over_prompts
 from arcompare.measures.protocol import Finding, Measure, Run, cost_of_each, first_limit
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import CANDIDATE, REFERENCE
@@ -61,7 +61,9 @@ class WorstPrompts(Measure):
         estimator = choose("ratio", pair).estimator
         found = worst_prompts(self.wanted, estimator, pair, self.own_goal, self.session, budget)
         if found is None:
-            return Finding({}, "max_sequences")
+            cost = search_cost(len(pair.prompts), self.wanted)
+            short = budget.sequences + cost > budget.goal.max_sequences
+            return Finding({}, "max_sequences" if short else "max_queries")
         figures = [
             WorstPrompt(
                 index=index,
@@ -108,7 +110,7 @@ def worst_prompts(
     for prompt in found.tolist():
         derive = partial(over_prompts, np.array([prompt]))
         part = SubSession(session, f"prompt {prompt}", "the worst prompts", derive, {})
-        estimates[prompt] = measure(estimator, derive(pair), goal, part, budget)
+        estimates[prompt] = measure_part(estimator, derive(pair), goal, part, budget)
     return estimates
 
 

@@ -9,7 +9,7 @@ from arcompare.errors import InputError
 from arcompare.execution.folder import changed_keys
 from arcompare.pairing.plan import Difference, Plan
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.prompts.values import shared_length
 from arcompare.settings.schema import POLICY, SAMPLING
 from arcompare.sides.protocol import Side
@@ -142,7 +142,7 @@ def _parting(plan: Plan, tokenizers: Sequence[Any], prompts: Sequence[Prompt]) -
     return None
 
 
-def _tokens(encoder: Encoder, prompt: Prompt) -> list[str]:
+def _tokens(encoder: PromptEncoder, prompt: Prompt) -> list[str]:
     with suppress(InputError):
         return encoder.tokenizer.convert_ids_to_tokens(list(encoder.encode(prompt)))
     return ["an error"]

@@ -1,4 +1,4 @@
-"""Prompts as each side sees them. Each is encoded when first drawn, so long files start at once."""
+"""Prompts as each side sees them. The longest are encoded at once, the rest when first drawn."""
 
 import copy
 import heapq

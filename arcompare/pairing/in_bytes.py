@@ -17,12 +17,12 @@ from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.text.spelling import END, UNNAMED, Spelling
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.differences import in_reading
-from arcompare.pairing.inputs import ModelInputs, load_models, shown_prompt
+from arcompare.pairing.inputs import ModelInputs, shown_prompt
 from arcompare.pairing.loaded import LoadedPair, Symbols, show_bytes
 from arcompare.pairing.plan import Difference, FirstPrompt, Plan
+from arcompare.pairing.weights import load_models
 from arcompare.prompts.records import Prompt
 from arcompare.sides.protocol import TokenSpace
-from arcompare.system.notices import notify
 
 
 class InBytes(Plan):
@@ -31,6 +31,8 @@ class InBytes(Plan):
         self.unit = "bytes"
         if self.settings.template != "auto":
             raise InputError("template does not apply to unit=bytes, where each side uses its own")
+        if (name := self.settings.estimator) not in ("auto", "ratio"):
+            raise InputError(f"estimator={name} does not apply to unit=bytes, which has its own")
         self.tokenizers = _tokenizers([side.checkpoint for side in self.sides])
         if self.settings.as_used:
             self._require_own_templates("name another as its `tokenizer`")
@@ -38,21 +40,19 @@ class InBytes(Plan):
         with quietly():
             self.bytes = list(map(token_bytes, self.tokenizers, SIDES))
             self.encoders = [self.own_encoder(self.tokenizers, *x) for x in enumerate(self.systems)]
-            self._connect(self.tokenizers)
+            self._prepare_sides(self.tokenizers)
             self.inputs = ModelInputs(self, self.tokenizers, self._encode, in_tokens=False)
             self.encoded = self.inputs.prompts()
         self.opens_text, self.only_continues = self._openings()
         self.stops = self._stops()
         self.template = "own" if self.has_chats else None
-        if self.held_out:
-            notify("texts is left out, since its figures need one vocabulary")
 
     def load(self, cache: ModelCache | None = None) -> LoadedPair:
         loaded = load_models(self, self.inputs, cache)
         widths = [side.width(loaded[side.index]) or 0 for side in self.sides]
         spaces = [TokenSpace(x, x, stop) for x, stop in zip(widths, self.stops, strict=True)]
         models = [side.open(loaded[side.index], spaces[side.index]) for side in self.sides]
-        pair = TextPair(
+        raw = TextPair(
             models[0],
             models[1],
             self.length,
@@ -62,7 +62,7 @@ class InBytes(Plan):
             spellings=[self._spelling(*one) for one in enumerate(widths)],
             opens_text=self.opens_text,
         )
-        return LoadedPair(self.settings, self.sides, models, spaces, pair, Bytes(self))
+        return LoadedPair(self.settings, self.sides, models, spaces, raw, Bytes(self))
 
     def first_prompt(self, side: int) -> FirstPrompt:
         own = self.tokenizers[side]

@@ -16,13 +16,14 @@ from arcompare.oracles.renumbered import MISSING
 from arcompare.oracles.roles import CANDIDATE, REFERENCE, SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.differences import in_reading
-from arcompare.pairing.inputs import ModelInputs, load_models, shown_prompt
+from arcompare.pairing.inputs import ModelInputs, shown_prompt
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Difference, FirstPrompt, Plan
 from arcompare.pairing.texts import cut_texts
 from arcompare.pairing.tokens import Tokens
+from arcompare.pairing.weights import load_models
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.sides.access import DECODERS, Access
 from arcompare.system.notices import notify
 
@@ -41,7 +42,7 @@ class InTokens(Plan):
         self.maker = self._maker()
         with quietly():
             self.encoders = self._encoders()
-            self._connect(self.tokenizers)
+            self._prepare_sides(self.tokenizers)
             self.inputs = ModelInputs(self, self.tokenizers, self._encode, in_tokens=True)
             self.encoded = self.inputs.prompts()
             scoring = self.encoders[self.maker if self.own_ids else REFERENCE]
@@ -63,9 +64,9 @@ class InTokens(Plan):
         models = [side.open(loaded[side.index], spaces[side.index]) for side in self.sides]
         reference, candidate = (tokens.renumbered(*one) for one in enumerate(models))
         prompts = self.encoded.through(tokens.shared)
-        pair = Pair(reference, candidate, self.length, prompts, tokens.ends, prompts.longest)
+        raw = Pair(reference, candidate, self.length, prompts, tokens.ends, prompts.longest)
         texts = self.texts and tokens.shared_texts(self.texts, self.maker)
-        return LoadedPair(self.settings, self.sides, models, spaces, pair, tokens, texts)
+        return LoadedPair(self.settings, self.sides, models, spaces, raw, tokens, texts)
 
     def first_prompt(self, side: int) -> FirstPrompt:
         encoding, own = self.encoders[side].tokenizer, self.tokenizers[side]
@@ -89,7 +90,7 @@ class InTokens(Plan):
         lacks_template = self.has_chats and not self.tokenizers[REFERENCE].chat_template
         return CANDIDATE if lacks_template else REFERENCE
 
-    def _encoders(self) -> list[Encoder]:
+    def _encoders(self) -> list[PromptEncoder]:
         if self.own_ids:
             self._require_own_templates(f"template={SIDES[self.maker]} lends it one")
             return [

@@ -6,11 +6,8 @@ from typing import Any
 
 from arcompare.checkpoints.inputs.starts import Start, StartMaker
 from arcompare.checkpoints.library_warnings import quietly
-from arcompare.checkpoints.model_cache import ModelCache
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import Input, has_input, input_of
-from arcompare.oracles.lm.conditioned.oracle import Conditioned
-from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.encoded_prompts import EncodedPrompts, size_of
 from arcompare.pairing.plan import Difference, FirstPrompt, Plan
@@ -19,11 +16,10 @@ from arcompare.prompts.inputs import PARTS
 from arcompare.prompts.media import NOUNS
 from arcompare.prompts.records import Prompt
 from arcompare.prompts.rendering import with_template
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.sides.access import TAKE_INPUTS
 from arcompare.sides.protocol import Side
 from arcompare.system.notices import notify
-from arcompare.system.progress import step
 
 Encode = Callable[[Prompt], tuple[Ids, Ids]]
 STARTING = ("language", "task")
@@ -150,7 +146,7 @@ class ModelInputs:
         self.processors[side.index] = processor
         return processor
 
-    def _chats(self, side: Side, processor: Any) -> Encoder:
+    def _chats(self, side: Side, processor: Any) -> PromptEncoder:
         return self.plan.encoder(
             with_template(processor.tokenizer, processor.chat_template),
             side.index,
@@ -190,25 +186,6 @@ class ModelInputs:
         if not isinstance(reader, MediaToEncoder | WithText | RecordedIds):
             for kind in sorted(self.kinds):
                 yield f"the {side.role} takes no {NOUNS[kind]}, so it is given the text alone"
-
-
-def load_models(plan: Plan, inputs: ModelInputs, cache: ModelCache | None) -> list[Oracle | None]:
-    """For each side that has weights. Both load together, to share and to be sure of room."""
-    local = [side for side in plan.sides if side.has_weights]
-    wanted = {side.role: (side.checkpoint, plan.placed(side)) for side in local}
-    with quietly():
-        loaded = (cache or ModelCache()).take(wanted, plan.settings, inputs.in_tokens)
-    conditioned: dict[Any, Conditioned] = {}
-    models: list[Oracle | None] = [None, None]
-    for side, model in zip(local, loaded, strict=True):
-        if tried := inputs.to_try(side.index):
-            if (key := (model, *tried)) not in conditioned:
-                with step(f"checking {model.name} on its inputs"):
-                    conditioned[key] = Conditioned(model, tried, plan.length)
-            model = conditioned[key]
-        models[side.index] = model
-        notify(*model.notices)
-    return models
 
 
 @quietly()

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -11,7 +11,7 @@ from arcompare.errors import InputError
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.templates import Encoder, no_template
+from arcompare.prompts.templates import PromptEncoder, no_template
 from arcompare.settings.schema import Settings, SideSettings
 from arcompare.sides.protocol import Prompting, Side
 from arcompare.sides.recording import RecordingSide
@@ -53,7 +53,7 @@ class Plan(ABC):
         self.length = _length(self.settings, self.sides)
         self.unit = "bytes" if self.settings.unit == "bytes" else "tokens"
         self.template: str | None = None  # whose chat template is in use
-        self.encoders: Sequence[Encoder] = ()  # of each side
+        self.encoders: Sequence[PromptEncoder] = ()  # of each side
         self.recording = next((x for x in self.sides if isinstance(x, RecordingSide)), None)
         self.systems = [self.settings.of(own, "system") for own in self.settings.sides]
         # Whether a prompt that is text is a user's message.
@@ -71,6 +71,11 @@ class Plan(ABC):
     def differences(self) -> list[Difference]:
         """In how the sides would read a prompt, and where they would stop."""
         return []
+
+    @property
+    def asked(self) -> Settings:
+        """The settings as the table reads them: `unit=auto` has become the plan's own."""
+        return replace(self.settings, unit=self.unit)
 
     @property
     def contexts(self) -> list[int | None]:
@@ -93,8 +98,8 @@ class Plan(ABC):
         if getattr(self.settings, key) is not None and not users:
             raise InputError(f"{key} does not apply: neither model is told one, but by its prompt")
 
-    def encoder(self, tokenizer: Any, side: int, system: str | None, **more: Any) -> Encoder:
-        """With the tokenizer of `side`. `more` overrides what the settings give an `Encoder`."""
+    def encoder(self, tokenizer: Any, side: int, system: str | None, **more: Any) -> PromptEncoder:
+        """With the tokenizer of `side`. `more` overrides what the settings give."""
         usual = {
             "prompts": self.prompts,
             # Some chat templates print a date.
@@ -103,11 +108,11 @@ class Plan(ABC):
             "chat": self.chat,
             "template_arguments": self.settings.chat_template_kwargs,
         }
-        return Encoder(tokenizer, side=side, system=system, **usual | more)
+        return PromptEncoder(tokenizer, side=side, system=system, **usual | more)
 
     def own_encoder(
         self, tokenizers: Sequence[Any], side: int, system: str | None, **more: Any
-    ) -> Encoder:
+    ) -> PromptEncoder:
         """A side with no start token borrows the other's, if they share their tokenizer."""
         if tokenizers[0] is tokenizers[1] and self.sides[side].checkpoint.start is None:
             more["start"] = self.sides[1 - side].checkpoint.start
@@ -123,9 +128,9 @@ class Plan(ABC):
             if (tokenizer := side.checkpoint.tokenizer) and not tokenizer.chat_template:
                 raise InputError(f"as_used: the {side.role} has no chat template; {advice}")
 
-    def _connect(self, tokenizers: Sequence[Any]) -> None:
+    def _prepare_sides(self, tokenizers: Sequence[Any]) -> None:
         self.sides = [
-            side.connected(Prompting(self.settings, tokenizer, encoder, self.prompts, self.length))
+            side.prepared(Prompting(self.settings, tokenizer, encoder, self.prompts, self.length))
             for side, tokenizer, encoder in zip(self.sides, tokenizers, self.encoders, strict=True)
         ]
 

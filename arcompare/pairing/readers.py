@@ -15,7 +15,7 @@ from arcompare.oracles.inputs import Features, Input
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.media import NOUNS
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.system.randomness import seeded
 
 
@@ -56,7 +56,7 @@ class RecordedIds(InputReader):
 class ToEncoder(InputReader):
     """T5, BART and their kin."""
 
-    def __init__(self, role: str, start: Start, encoder: Encoder, config: Any):
+    def __init__(self, role: str, start: Start, encoder: PromptEncoder, config: Any):
         self.role, self.start, self.encoder = role, start, encoder
         own = getattr(config, "encoder", None) or config
         names = ("max_encoder_position_embeddings", "max_position_embeddings")
@@ -136,7 +136,7 @@ class WithText(InputReader):
         self,
         role: str,
         processor: Any,
-        chats: Callable[[], Encoder],
+        chats: Callable[[], PromptEncoder],
         without_pictures: ToEncoder | None,
         chat: bool,
     ):
@@ -145,7 +145,7 @@ class WithText(InputReader):
         self.without_pictures, self.settings = without_pictures, settings_of(processor)
 
     @cached_property
-    def chats(self) -> Encoder:
+    def chats(self) -> PromptEncoder:
         return self.make_chats()
 
     def check(self, prompt: Prompt) -> None:

@@ -10,7 +10,7 @@ from arcompare.pairing.inputs import ModelInputs
 from arcompare.pairing.plan import Plan
 from arcompare.prompts.answers import as_chat
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.prompts.windows import Target, Window, context_of, windows
 from arcompare.sides.protocol import Side
 from arcompare.sides.recording import Texts
@@ -18,7 +18,7 @@ from arcompare.sides.recording import Texts
 WINDOW = 512  # tokens, unless a context is shorter
 
 
-def cut_texts(plan: Plan, encoder: Encoder, inputs: ModelInputs) -> Texts | None:
+def cut_texts(plan: Plan, encoder: PromptEncoder, inputs: ModelInputs) -> Texts | None:
     """In the encoding side's own ids. The user's must match any that a recording brings."""
     held_out = plan.held_out or ()
     whole = any(side.checkpoint.has_encoder for side in plan.sides)
@@ -40,7 +40,7 @@ def cut_texts(plan: Plan, encoder: Encoder, inputs: ModelInputs) -> Texts | None
     return texts
 
 
-def _target(text: Prompt, encoder: Encoder, inputs: ModelInputs) -> Target:
+def _target(text: Prompt, encoder: PromptEncoder, inputs: ModelInputs) -> Target:
     """An answer after an input is scored whole, since its decoder has no windows to move."""
     is_chat = isinstance(text.content, list)
     if not (text.answer or is_chat):

@@ -17,7 +17,7 @@ from arcompare.oracles.renumbered import MISSING, Renumbered, StopsAlone, with_e
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.pairing.loaded import Symbols, show_bytes
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.prompts.windows import Target, Window
 from arcompare.sides.protocol import TokenSpace
 from arcompare.sides.recording import Texts
@@ -28,7 +28,7 @@ class Tokens(Symbols):
         self,
         alphabet: Alphabet,
         stops: Sequence[frozenset[int]],
-        encoders: Sequence[Encoder],
+        encoders: Sequence[PromptEncoder],
         own_ids: bool,
     ):
         """Where the sides stop at other tokens, one more symbol stands for the end."""

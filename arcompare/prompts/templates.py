@@ -35,7 +35,7 @@ from arcompare.prompts.template_inputs import (
 from arcompare.prompts.values import shared_length
 
 
-class Encoder:
+class PromptEncoder:
     """One tokenizer, its chat template and a system message, which make a side's ids."""
 
     def __init__(

@@ -7,7 +7,6 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from arcompare.errors import InputError
 from arcompare.execution.folder import Folder, open_folder
 from arcompare.measures.table import TABLE, Requirement
 from arcompare.pairing.description import side_differences, side_figures
@@ -32,10 +31,6 @@ def run(
     settings: Settings, cache: "ModelCache | None" = None, pass_on_sigterm: bool = False
 ) -> Result:
     """With `pass_on_sigterm`, that signal takes its course once the result is written."""
-    if settings.sequences is not None:
-        raise InputError(
-            "sequences is a setting of `arcompare record`; did you mean max_sequences?"
-        )
     output = Path(settings.output).expanduser() if settings.output else None
     opened = open_folder(output) if output else nullcontext()
     with showing(settings.progress), opened as folder, collecting() as notices:

@@ -27,7 +27,7 @@ from arcompare.results import gates
 from arcompare.results.findings import endpoint_findings, findings
 from arcompare.results.previews import media_figures
 from arcompare.runs.result import Result
-from arcompare.runs.sessions import open_session, without_stale_draws
+from arcompare.runs.sessions import begin_again_or_refuse, open_session
 from arcompare.sides.access import BY_TEXT, REPLIES, Access
 from arcompare.system.notices import notify, so_far
 
@@ -50,12 +50,12 @@ def measure(
     began, session = time.monotonic(), open_session(plan, loaded, folder, asked, goal)
     try:
         with session.open():
-            _settle_access(plan, loaded, goal, session)
+            _try_servers(plan, loaded, goal, session)
             choice = as_begun(choose(name, loaded.pair), session.journal)
             run = Run(plan, loaded, choice, goal, session)
             estimate, found = _estimate(run)
     except StaleDraws:
-        return measure(plan, loaded, without_stale_draws(folder), with_floor)
+        return measure(plan, loaded, begin_again_or_refuse(folder), with_floor)
     result = _result(run, estimate, found, time.monotonic() - began, folder)
     if with_floor and not session.stopped:
         result = replace(result, rounding_floor=rounding_floor(run))
@@ -65,8 +65,8 @@ def measure(
     return replace(result, notices=list(filter(None, dict.fromkeys(notices)))), session
 
 
-def _settle_access(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSession) -> None:
-    """A server's or an endpoint's first replies may show that it gives less than was planned."""
+def _try_servers(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSession) -> None:
+    """Buys an endpoint's first replies. They, or a server's, may give less than was planned."""
     pair, access = loaded.pair, [side.gives(plan.settings) for side in plan.sides]
     cause = ""
     for side in (side for side in plan.sides if side.is_server):
@@ -84,7 +84,7 @@ def _settle_access(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSessi
                 access[side.index] = Access.GREEDY_TEXT if pair.greedy else Access.SAMPLED_TEXT
                 cause = by_text.notice
     try:
-        require(TABLE, replace(plan.settings, unit=plan.unit), access)
+        require(TABLE, plan.asked, access)
     except InputError as error:
         raise InputError(f"{cause}; {error}" if cause else str(error)) from None
     if cause:
@@ -93,7 +93,7 @@ def _settle_access(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSessi
 
 def _estimate(run: Run) -> tuple[Estimate, list[Finding]]:
     """The distance, with the cost of all that was measured; and what the measures found."""
-    asked = replace(run.plan.settings, unit=run.plan.unit)
+    asked = run.plan.asked
     if run.loaded.texts:  # a recording may bring them
         asked = replace(asked, texts=run.loaded.texts)
     measures, goal = [kind(run) for kind in measures_asked(TABLE, asked)], run.goal

@@ -7,7 +7,14 @@ from functools import partial
 
 from arcompare.checkpoints.tokenizers.vocabulary import DifferentTokens, Vocabulary
 from arcompare.errors import InputError
-from arcompare.measures.table import TABLE, Requirement, measures_asked, require
+from arcompare.measures.table import (
+    DISTANCE,
+    RECORDING,
+    TABLE,
+    Requirement,
+    measures_asked,
+    require,
+)
 from arcompare.oracles.roles import SIDES
 from arcompare.pairing.by_ids import ByIds
 from arcompare.pairing.differences import unmeasured
@@ -37,8 +44,13 @@ def make_plan(
     on_worker: bool = False,
 ) -> Plan:
     """`text_alone` is for a stored run that left its prompts' pictures out, and must go on so."""
+    if settings.sequences is not None and RECORDING not in table:
+        raise InputError(
+            "sequences is a setting of `arcompare record`; did you mean max_sequences?"
+        )
     sides = make_sides(given := without_wrappers(settings))
-    require(table[:1], given, [side.access for side in sides])  # or files would be read in vain
+    first = DISTANCE if DISTANCE in table else RECORDING  # or files would be read in vain
+    require([first], given, [side.access for side in sides])
     _require_text_access_applies(given, sides)
     notify(*_demo_left_in(given))
     settings = given
@@ -51,20 +63,22 @@ def make_plan(
         how = settings.text_field, settings.prompt_encoding
         held_out = gather_texts(settings.texts, *how, takes=takes)
 
-    def planned(
+    def checked_plan(
         kind: Callable[..., Plan], settings: Settings, sides: Sequence[Side], unit: str
     ) -> Plan:
-        asked = replace(settings, unit=unit)
-        require(table, asked, [side.gives(settings) for side in sides])
+        """A plan of this kind, once the table and each measure allow it."""
+        require(table, replace(settings, unit=unit), [side.gives(settings) for side in sides])
         plan = kind(settings, given, sides, prompts, held_out, started or datetime.now(), on_worker)
-        for measure in measures_asked(table, asked):
+        for measure in measures_asked(table, plan.asked):
             measure.check(plan)
+        if held_out and unit == "bytes":
+            notify("texts is left out, since its figures need one vocabulary")
         return plan
 
     if not _needs_tokenizers(settings, sides):
-        return planned(ByIds, settings, sides, "tokens")
+        return checked_plan(ByIds, settings, sides, "tokens")
     try:
-        plan = _by_text(planned, settings, sides, prompts)
+        plan = _in_tokens_or_bytes(checked_plan, settings, sides, prompts)
     except InputError as error:
         of_tokens = "tokenizer" in str(error) or "template" in str(error)
         hints = _demo_left_in(given) if of_tokens else []
@@ -76,8 +90,8 @@ def make_plan(
     return plan
 
 
-def _by_text(
-    planned: Callable[..., Plan],
+def _in_tokens_or_bytes(
+    checked_plan: Callable[..., Plan],
     settings: Settings,
     sides: Sequence[Side],
     prompts: Sequence[Prompt],
@@ -85,16 +99,16 @@ def _by_text(
     """In tokens where the two sides share them, unless `unit` says otherwise."""
     from arcompare.pairing.in_bytes import InBytes  # transformers is slow to import
     from arcompare.pairing.in_tokens import InTokens
-    from arcompare.pairing.with_endpoint import WithEndpoint
+    from arcompare.pairing.with_replies import WithReplies
 
     remote = next((side for side in sides if isinstance(side, ReplySide)), None)
 
     def in_bytes() -> Plan:
         if not remote:
-            return planned(InBytes, settings, sides, "bytes")
+            return checked_plan(InBytes, settings, sides, "bytes")
         bare = [remote.without_tokenizer() if side is remote else side for side in sides]
-        kind = partial(WithEndpoint, vocabulary=_vocabulary(bare, prompts))
-        return planned(kind, replace(settings, unit="bytes"), bare, "bytes")
+        kind = partial(WithReplies, vocabulary=_vocabulary(bare, prompts))
+        return checked_plan(kind, replace(settings, unit="bytes"), bare, "bytes")
 
     if settings.unit == "bytes":
         return in_bytes()
@@ -114,8 +128,8 @@ def _by_text(
             return in_bytes()
         except InputError as error:
             raise InputError(f"{different}; and {error}") from None
-    kind = partial(WithEndpoint if remote else InTokens, vocabulary=vocabulary)
-    return planned(kind, settings, sides, "tokens")
+    kind = partial(WithReplies if remote else InTokens, vocabulary=vocabulary)
+    return checked_plan(kind, settings, sides, "tokens")
 
 
 def _vocabulary(sides: Sequence[Side], prompts: Sequence[Prompt]) -> Vocabulary:

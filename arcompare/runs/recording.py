@@ -21,7 +21,7 @@ from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
 from arcompare.prompts.windows import Target
 from arcompare.runs.comparison import plan_and_load
-from arcompare.runs.sessions import open_session, without_stale_draws
+from arcompare.runs.sessions import begin_again_or_refuse, open_session
 from arcompare.settings.schema import Settings
 from arcompare.sides.recording import settings_to_store
 from arcompare.system.notices import collecting
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("arcompare")
 
 SEQUENCES = 1000
-AUDITED_FOR = Goal(epsilon=0.02, delta=0.05, max_sequences=0, max_queries=0)
+CHECKED_FOR = Goal(epsilon=0.02, delta=0.05, max_sequences=0, max_queries=0)
 
 
 class Outcome(NamedTuple):
@@ -63,12 +63,12 @@ def make_recording(
             if "the candidate" not in notice:  # which is the same model again
                 log.warning(notice)
         asked = {"estimator": "record", "seed": settings.seed}
-        session = open_session(plan, loaded, folder, asked, AUDITED_FOR)
+        session = open_session(plan, loaded, folder, asked, CHECKED_FOR)
         try:
             with session.open():
                 _fill(path, plan, loaded, session)
         except StaleDraws:
-            without_stale_draws(folder)
+            begin_again_or_refuse(folder)  # it refuses: no recording is of an untrusted format
         except OSError as error:
             session.fail(f"cannot write to {path}: {error.strerror}")
     if session.terminated and pass_on_sigterm:

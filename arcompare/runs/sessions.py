@@ -31,7 +31,7 @@ def open_session(
     settings, runner = plan.settings, _runner(plan, loaded, folder)
     session = RunSession(runner, settings.seed, settings.max_seconds, settings.progress)
     if folder:
-        session.audit = _audit(plan, loaded, folder, goal)
+        session.journal_check = _journal_check(plan, loaded, folder, goal)
         try:
             session.journal = _open_journal(plan, loaded, folder, asked)
         except OSError as error:
@@ -39,7 +39,7 @@ def open_session(
     return session
 
 
-def without_stale_draws(folder: Folder | None) -> Folder:
+def begin_again_or_refuse(folder: Folder | None) -> Folder:
     assert folder
     if folder.format >= TRUSTED_FROM:
         raise InputError(
@@ -70,7 +70,9 @@ def _open_journal(
     return journal
 
 
-def _audit(plan: Plan, loaded: LoadedPair, folder: Folder, goal: Goal) -> JournalCheck | None:
+def _journal_check(
+    plan: Plan, loaded: LoadedPair, folder: Folder, goal: Goal
+) -> JournalCheck | None:
     """What a journal must pass where the folder's identity does not vouch for its draws."""
     if folder.identity is None or any(side.is_server for side in plan.sides):
         return None

@@ -79,7 +79,7 @@ class CheckpointSide(Side):
         taken |= {key: settings.of(own, key) for key in chosen}
         return settings.with_side(self.index, **taken)
 
-    def connected(self, prompting: Prompting) -> Self:
+    def prepared(self, prompting: Prompting) -> Self:
         if "image" in self.checkpoint.takes and any(prompt.media for prompt in prompting.prompts):
             return self._with(checkpoint=replace(self.checkpoint, gets_pictures=True))
         return self

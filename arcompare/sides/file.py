@@ -69,7 +69,7 @@ class FileSide(ReplySide, StoredSide):
     def prompts(self, given: list[Prompt] | None) -> list[Prompt]:
         return self.file.prompts
 
-    def connected(self, prompting: Prompting) -> Self:
+    def prepared(self, prompting: Prompting) -> Self:
         if prompting.tokenizer is None:
             raise InputError(f"a file of outputs needs a tokenizer; set {self.role}.tokenizer")
         if prompting.settings.unit != "bytes":

@@ -40,8 +40,9 @@ class OracleSide(Side):
         shaped = not self.policy(settings).plain or self.processors(settings)
         if shaped and not isinstance(self.oracle, Decoder):
             raise InputError(
-                f"the {self.role} is a sampler, to which temperature, top_k, top_p, min_p and "
-                "repetition_penalty cannot be applied; set them on the other side alone"
+                f"the {self.role} gives no whole distributions, to which temperature, "
+                "top_k, top_p, min_p and repetition_penalty cannot be applied; set them on the "
+                "other side alone"
             )
         return settings
 

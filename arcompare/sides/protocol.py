@@ -14,7 +14,7 @@ from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.settings.schema import POLICY, SAMPLING, Settings, SideSettings
 from arcompare.sides.access import DECODERS, PROMPTABLE, Access
 from arcompare.system.memory import without_collection
@@ -31,7 +31,7 @@ class Prompting(NamedTuple):
 
     settings: Settings
     tokenizer: Any  # its own, or else the other side's
-    encoder: Encoder
+    encoder: PromptEncoder
     prompts: Sequence[Prompt]
     length: int
 
@@ -54,7 +54,8 @@ class Side(ABC):
 
     def __init__(self, given: Settings, index: int, tokenizers: Tokenizers):
         self.given, self.index, self.tokenizers = given, index, tokenizers
-        self.own, self.role = given.sides[index], SIDES[index]
+        self.own = given.sides[index]  # as the user gave them, before any side has `resolve`d
+        self.role = SIDES[index]
 
     @classmethod
     @abstractmethod
@@ -82,7 +83,7 @@ class Side(ABC):
 
     @cached_property
     def checkpoint(self) -> "Checkpoint":
-        """Its tokenizer and template, start and stop ids, and whatever configs it has."""
+        """Its tokenizer, template, start and stop ids. Only a side with weights has the rest."""
         return self._described(path=None)
 
     @property
@@ -122,7 +123,7 @@ class Side(ABC):
         """The prompts of the run, if the user gave any or this side brings its own."""
         return given
 
-    def connected(self, prompting: Prompting) -> Self:
+    def prepared(self, prompting: Prompting) -> Self:
         """A copy that has been asked all that costs nothing, so that no weights load in vain."""
         return self
 

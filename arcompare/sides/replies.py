@@ -11,7 +11,7 @@ from arcompare.sides.protocol import Prompting, Side, TokenSpace
 
 class ReplySide(Side):
     access = Access.SCORED_OUTPUTS
-    prompting: Prompting  # once it is `connected`
+    prompting: Prompting  # once it is `prepared`
 
     def gives(self, settings: Settings) -> Access:
         """Against a greedy model its text is enough, unless a setting calls for scores."""

@@ -23,7 +23,7 @@ OPEN_ENDED = "The"  # a server's draws after this are checked against its scores
 
 class HttpSide(Side):
     is_server = True
-    prompting: Prompting  # once it is `connected`
+    prompting: Prompting  # once it is `prepared`
 
     def resolve(self, settings: Settings) -> Settings:
         if self.processors(settings):
@@ -54,7 +54,7 @@ class ServerSide(HttpSide):
     """It takes and gives token ids, and must read them as the other side does."""
 
     access = Access.SCORES  # unless they turn out not to match its draws
-    server: "Dialect"  # once it is `connected`
+    server: "Dialect"  # once it is `prepared`
 
     @classmethod
     def claims(cls, own: SideSettings, role: str) -> bool:
@@ -68,7 +68,7 @@ class ServerSide(HttpSide):
     def context(self) -> int | None:
         return self.server.context
 
-    def connected(self, prompting: Prompting) -> Self:
+    def prepared(self, prompting: Prompting) -> Self:
         client = self._client(str(self.own.url), tokenizer := prompting.tokenizer)
 
         from arcompare.oracles.servers.served import DIALECTS
@@ -99,13 +99,13 @@ class ServerSide(HttpSide):
 class EndpointSide(HttpSide, ReplySide):
     """It applies the chat template itself."""
 
-    api: "ChatApi"  # once it is `connected`
+    api: "ChatApi"  # once it is `prepared`
 
     @classmethod
     def claims(cls, own: SideSettings, role: str) -> bool:
         return own.kind == ENDPOINT
 
-    def connected(self, prompting: Prompting) -> Self:
+    def prepared(self, prompting: Prompting) -> Self:
         settings, tokenizer, encoder, prompts, length = prompting
         what = f"{self.role}={ENDPOINT}"
         if settings.on_ray:

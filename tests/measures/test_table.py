@@ -167,6 +167,13 @@ def test_what_first_replies_rule_out_is_refused_then(tmp_path):
         ({"path": "bundled:tuned", "dtype": "bfloat16"}, {"by": "block"}, "one dtype"),
         ("bundled:student", {"by": "block"}, "one architecture"),
         ("bundled:tuned", {"estimator": "histogram", "prompts": PROMPTS, **GROUPS}, "histogram"),
+        ("bundled:tuned", {"estimator": "exact", "unit": "bytes"}, "does not apply to unit=bytes"),
+        (
+            "bundled:tuned",
+            {"estimator": "sandwich", "unit": "bytes"},
+            "does not apply to unit=bytes",
+        ),
+        ("bundled:tuned", {"sequences": 5}, "did you mean max_sequences"),
         ("bundled:tuned", {"stop": ["no such token"]}, "not one token"),
         ("bundled:tuned", {"worst_prompts": 1, "prompts": PROMPTS, "max_sequences": 9}, "every"),
     ],

@@ -6,7 +6,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from arcompare.prompts.sources import gather_prompts, gather_texts
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.system.notices import collecting
 
 
@@ -34,7 +34,7 @@ def tokenizer(source):
 
 def encoder(prompts, source=None, chat=False, arguments=None):
     words, now = tokenizer(source or template()), datetime(2001, 1, 1)
-    return Encoder(words, prompts, now, chat=chat, template_arguments=arguments)
+    return PromptEncoder(words, prompts, now, chat=chat, template_arguments=arguments)
 
 
 def asked(record, source=None, **settings):

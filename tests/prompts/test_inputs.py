@@ -19,7 +19,7 @@ from arcompare.errors import InputError
 from arcompare.prompts.inputs import Inputs
 from arcompare.prompts.records import to_prompt
 from arcompare.prompts.sources import gather_prompts, gather_texts
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from arcompare.system.notices import collecting
 
 SPEECH, OCR, VISION = (
@@ -69,7 +69,7 @@ def text(words):
 def rendered(prompt, template=TEMPLATE, system=None):
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=Tokenizer(models.BPE()))
     tokenizer.chat_template = template
-    encoder = Encoder(tokenizer, [prompt], datetime.now(), chat=True, system=system)
+    encoder = PromptEncoder(tokenizer, [prompt], datetime.now(), chat=True, system=system)
     words, media = encoder.rendered(prompt)
     assert not encoder.notices
     return words, [one.picture().width for one in media]

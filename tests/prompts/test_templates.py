@@ -7,7 +7,7 @@ from arcompare import InputError
 from arcompare.pairing.encoded_prompts import CHECKED_FIRST, EncodedPrompts
 from arcompare.prompts.records import to_prompt
 from arcompare.prompts.template_inputs import RESERVED
-from arcompare.prompts.templates import Encoder
+from arcompare.prompts.templates import PromptEncoder
 from tests import tiny
 
 TEMPLATE = (
@@ -22,7 +22,7 @@ def encoder(records, template=TEMPLATE, arguments=None, chat=False):
     prompts = [to_prompt(record, f"prompt {i}") for i, record in enumerate(records, 1)]
     words = tiny.tokenizer(template=template)
     now = datetime(2001, 1, 1)
-    made = Encoder(words, prompts, now, start=0, chat=chat, template_arguments=arguments)
+    made = PromptEncoder(words, prompts, now, start=0, chat=chat, template_arguments=arguments)
     return made, prompts
 
 
@@ -69,4 +69,4 @@ def test_a_prompt_that_its_tools_make_too_long_is_refused_before_the_run():
     wordy = {"messages": [{"role": "user", "content": "a a"}]}
     made, prompts = encoder([wordy] * CHECKED_FIRST + [CHAT | {"tools": [{"name": "b"}] * 9}])
     with pytest.raises(InputError, match=f"prompt {CHECKED_FIRST + 1} .* take 11 tokens"):
-        EncodedPrompts(prompts, made.encode, lambda side, ids, source: ids, [8, 8], 1)
+        EncodedPrompts(prompts, lambda x: [made.encode(x)], {"reference": 8}, 1)

@@ -167,7 +167,7 @@ def _ray_is_running() -> bool:
 
 
 def refusal(
-    models: Sequence[PlannedModel], workers: Workers, short: Shortage, recordable: bool
+    models: Sequence[PlannedModel], workers: Workers, short: Shortage, suggest_recording: bool
 ) -> InputError:
     """With what to type instead. Only what would make the models fit is offered."""
     alone = len({model.base for model in models}) == 1
@@ -176,7 +176,7 @@ def refusal(
     copies = f" for {workers.local} workers and the driver" if workers.local else ""
     offers = [
         *_settings(models, workers),
-        *(() if alone else _one_base(models, workers, recordable)),
+        *(() if alone else _one_base(models, workers, suggest_recording)),
     ]
     return InputError(
         f"{subject} {in_units(short.need)}{more}{copies}, but {_place(short.pool)} "
@@ -207,10 +207,12 @@ def _settings(models: Sequence[PlannedModel], workers: Workers) -> Iterator[str]
         yield f"{halved}, which measures the models in that precision"
 
 
-def _one_base(models: Sequence[PlannedModel], workers: Workers, recordable: bool) -> Iterator[str]:
+def _one_base(
+    models: Sequence[PlannedModel], workers: Workers, suggest_recording: bool
+) -> Iterator[str]:
     if not all(_fits([replace(model, base_held=False)], workers) for model in models):
         return
-    if recordable:
+    if suggest_recording:
         yield (
             "one model at a time: `arcompare record reference.path=MODEL output=rec` with your "
             "prompts and length, then reference.path=rec"

@@ -88,7 +88,7 @@ def diagnosis(guess: Guess, policy: Policy) -> str:
 def audited_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
     """Where the test of the scores needs more replies than the distance, they are bought."""
     task, trust, paid = Task(one_sided.STAGE, Tested, draw, pair.length), Trust(pair), Paid(goal)
-    estimate = one_sided.measure(task, pair, goal, session, [trust, paid])
+    estimate = one_sided.fold_distance(task, pair, goal, session, [trust, paid])
     if not estimate.sequences:
         return estimate
     trust.may_settle = True

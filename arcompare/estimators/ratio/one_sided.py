@@ -58,10 +58,10 @@ T = TypeVar("T", bound=OneSidedDraws)
 def one_sided(pair: Pair, goal: Goal, session: Session) -> Estimate:
     task = Task(STAGE, OneSidedDraws, draw, pair.length, available=source(pair).available)
     session.announce(_plan(goal, task.available))
-    return measure(task, pair, goal, session)
+    return fold_distance(task, pair, goal, session)
 
 
-def measure(
+def fold_distance(
     task: Task[T], pair: Pair, goal: Goal, session: Session, guards: Sequence[Tally[T]] = ()
 ) -> Estimate:
     """`guards` see each batch before the distance does."""

@@ -43,7 +43,7 @@ class Scored(Sequences, Bracket):
         return Outputs(whole.tokens, np.tanh((whole.log_p - whole.log_q).sum(1, float) / 2))
 
     def by_length(self, lengths: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
-        z = _scores(self.log_p, self.log_q)
+        z = _ratio_values(self.log_p, self.log_q)
         return ((z[:, t - 1, None],) * 2 for t in lengths)
 
 
@@ -56,7 +56,7 @@ class Stepped(Scored, Compared):
     ranges: ClassVar[Ranges] = control.RANGES
 
     def by_length(self, lengths: Sequence[int]) -> Iterator[tuple[Floats, Floats]]:
-        z = _scores(self.log_p, self.log_q)
+        z = _ratio_values(self.log_p, self.log_q)
         return _controlled(z, self.retired, self.means, self.drawn, set(lengths))
 
 
@@ -95,7 +95,7 @@ def task(pair: Pair, retire_at: float | None) -> Task[Scored]:
 
 def draw_then_score(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Scored:
     paths = pair.trace(flip_coins(rngs), rngs)
-    z, complete = _scores(*paths.log_probs)[:, -1:], np.ones(len(numbers), bool)
+    z, complete = _ratio_values(*paths.log_probs)[:, -1:], np.ones(len(numbers), bool)
     return Scored.of(paths, lower=z, upper=z, complete=complete, retired=~complete)
 
 
@@ -106,7 +106,7 @@ def draw_in_step(
     complete = (number < FIRST_COMPLETE) | (number % THEN_EVERY == 0) | (retire_at is None)
     stepwise = StepFigures(pair, complete, retire_at or 1)
     paths = pair.trace(flip_coins(rngs), rngs, stepwise)
-    z, drawn = _scores(*paths.log_probs), paths.tokens != PAD
+    z, drawn = _ratio_values(*paths.log_probs), paths.tokens != PAD
     ((lower, upper),) = _controlled(z, stepwise.retired, stepwise.means, drawn, {pair.length})
     moved, moved_p, moved_q = stepwise.moved
     kl, token_tv, agree = stepwise.token_figures
@@ -134,7 +134,7 @@ def _controlled(
     return control.columns(z, ceiling, means, drawn, lengths)
 
 
-def _scores(log_p: Floats, log_q: Floats) -> Floats:
+def _ratio_values(log_p: Floats, log_q: Floats) -> Floats:
     """Z after each step, [draws, length]."""
     with np.errstate(invalid="ignore"):
         z = np.tanh(np.abs((log_p - log_q).cumsum(1, float)) / 2)

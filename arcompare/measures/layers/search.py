@@ -21,7 +21,7 @@ from arcompare.estimators.budget import Budget
 from arcompare.estimators.protocols import Estimate, Goal, Session
 from arcompare.estimators.ratio.one_sided import one_sided
 from arcompare.estimators.ratio.two_sided import ratio
-from arcompare.measures.parts import SubSession, label_of, measure
+from arcompare.measures.parts import SubSession, label_of, measure_part
 from arcompare.oracles.hybrids.mixing import Activations, hybrid
 from arcompare.oracles.hybrids.parts import ModelPart
 from arcompare.oracles.one_sided import OneSided, Samples
@@ -66,7 +66,7 @@ class PartsAlone:
             names = [part.name for part in order[:size]]
             derive, label = partial(_mixed, 1, names), label_of("confirming", names)
             own = replace(goal, delta=goal.delta / (attempt * (attempt + 1)))
-            estimate = measure(
+            estimate = measure_part(
                 ratio, pair, own, SubSession(session, label, "confirming", derive, {}), budget
             )
             if estimate.high <= max_tv:
@@ -91,7 +91,7 @@ class PartsAlone:
             session, label, note, partial(_sampled_and_mixed, self.seed, home, names), {}
         )
         shape = replace(pair, reference=_Sampled(pair, self.seed))
-        return measure(one_sided, shape, goal, part, budget)
+        return measure_part(one_sided, shape, goal, part, budget)
 
 
 def _by_harm(parts: Sequence[ModelPart], alone: Mapping[str, Estimate]) -> list[ModelPart]:

@@ -7,7 +7,7 @@ import pytest
 
 from arcompare import InputError, Markov, Result, compare
 from arcompare.checkpoints.memory import fitting
-from arcompare.pairing import with_endpoint
+from arcompare.pairing import with_replies
 from tests import tiny
 from tests.oracles.servers.test_chat import OURS, STOP, THEIRS, A, editing, think, truth
 from tests.support import toy_chat, toy_texts
@@ -68,7 +68,7 @@ def test_a_gate_can_fail_and_never_pass(faults, gate):
     ],
 )
 def test_text_is_chosen_by_itself_and_resumes(edit, cause, unit, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(with_endpoint, "MOST_TEXTS", 24)
+    monkeypatch.setattr(with_replies, "MOST_TEXTS", 24)
     monkeypatch.setattr(Result, "save", lambda *_: None)
     asked = {"prompts": ["a"], "chat": True, "length": 4, "output": tmp_path}
     with Chat(OURS, "ollama") as chat, caplog.at_level(logging.INFO, "arcompare"):

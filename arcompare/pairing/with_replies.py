@@ -26,7 +26,7 @@ from arcompare.system.notices import notify
 MOST_TEXTS = 500  # that a judge buys, unless max_sequences is set
 
 
-class WithEndpoint(InTokens):
+class WithReplies(InTokens):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.local = next(side for side in self.sides if side.access in DECODERS)
@@ -70,7 +70,7 @@ class WithEndpoint(InTokens):
             every = {self.local.role: self.local} | sides
             wanted = {name: (x.checkpoint, x.own) for name, x in every.items() if x.has_weights}
             with quietly():
-                taken = cache.take(wanted, self.settings, recordable=False)
+                taken = cache.take(wanted, self.settings, suggest_recording=False)
             models |= zip(wanted, taken, strict=True)
             notify(*(notice for model in taken for notice in model.notices))
         return [x.open(models.get(name)) for name, x in zip(sides, self.suspects, strict=True)]
@@ -79,7 +79,7 @@ class WithEndpoint(InTokens):
 class Suspect:
     """A local model that the endpoint may be serving. It reads prompts and texts in its own way."""
 
-    def __init__(self, plan: WithEndpoint, own: SideSettings):
+    def __init__(self, plan: WithReplies, own: SideSettings):
         """It takes the endpoint's policy and system message, unless it has its own."""
         endpoint, lent = plan.sides[1 - plan.local.index], plan.encoders[plan.local.index].tokenizer
         unset = (key for key in (*POLICY, "system") if getattr(own, key) is None)
