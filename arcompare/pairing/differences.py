@@ -50,7 +50,10 @@ def in_generation(plan: Plan, overruled: bool = False) -> Iterator[Difference]:
         differs = values[0] != values[1] and (as_used or None not in known)
         if differs or (as_used and not measurable):
             shown = ["not known" if own is None else _value(setting(own, key)) for own in known]
-            yield Difference(key, shown, as_used and measurable and None not in known)
+            measured = as_used and measurable and None not in known
+            # Beside a side whose defaults are not known, the draws themselves are compared.
+            bears = differs and not (as_used and measurable)
+            yield Difference(key, shown, measured, bears=bears)
 
 
 def in_settings(plan: Plan) -> Iterator[Difference]:
@@ -86,6 +89,21 @@ def unmeasured(plan: Plan) -> Iterator[str]:
         yield f"these generation defaults give no next-token law, and are left out: {listed}"
 
 
+def withholding(plan: Plan) -> list[str]:
+    """The differences that withhold a pass: `as_used` was asked for, and they are not measured."""
+    return _left_aside(plan) if plan.settings.as_used else []
+
+
+def assumed(plan: Plan) -> list[str]:
+    """The differences that a pass leaves aside, where `as_used` was not asked for."""
+    return [] if plan.settings.as_used else _left_aside(plan)
+
+
+def _left_aside(plan: Plan) -> list[str]:
+    every = [*plan.differences, *in_generation(plan)]
+    return [one.what for one in every if one.bears and not one.measured]
+
+
 def config_of(side: Side) -> dict[str, Any] | None:
     config = side.checkpoint.config
     return config and json.loads(config.get_text_config().to_json_string(use_diff=False))
@@ -107,15 +125,15 @@ def _in_prompts(plan: Plan, tokenizers: Sequence[Any], measured: bool) -> Iterat
             f"the sides' start tokens or tokenizers differ: the reference would read {shown[0]} "
             f"and the candidate {shown[1]}; here {given}, and {ADVICE}"
         )
-        yield Difference("start token", shown, measured, None if lent else notice)
+        yield Difference("start token", shown, measured, None if lent else notice, not lent)
 
     if not all(templates):
         if any(templates):  # a base that has none, beside its fine-tune, is nothing to tell
             notice = "the candidate has no chat template, though the reference has one"
             has = ["has one" if template else "none" for template in templates]
-            yield Difference(
-                "chat template", has, False, notice if templates[0] and not lent else None
-            )
+            lost = bool(templates[0]) and not lent
+            bears = lost and bool(chats)
+            yield Difference("chat template", has, False, notice if lost else None, bears)
     elif shown := _parting(plan, tokenizers, chats or [Prompt(TRIAL, "a trial")]):
         effect = f"here {given}, and {ADVICE}" if chats else "no prompt here is a chat"
         notice = (
@@ -124,7 +142,8 @@ def _in_prompts(plan: Plan, tokenizers: Sequence[Any], measured: bool) -> Iterat
         )
         # Models with other tokens have other templates as a matter of course.
         tell = not lent and (chats or tokenizers[0].get_vocab() == tokenizers[1].get_vocab())
-        yield Difference("chat template", shown, measured and bool(chats), notice if tell else None)
+        measured, bears = measured and bool(chats), bool(chats) and not lent
+        yield Difference("chat template", shown, measured, notice if tell else None, bears)
 
 
 def _parting(plan: Plan, tokenizers: Sequence[Any], prompts: Sequence[Prompt]) -> list[str] | None:

@@ -35,6 +35,7 @@ class Difference(NamedTuple):
     shown: Sequence[str]  # as each side has it
     measured: bool
     notice: str | None = None  # if it is not
+    bears: bool = True  # on the outputs of this run, were each side run as people run it
 
 
 @dataclass
