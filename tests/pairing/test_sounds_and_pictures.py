@@ -265,6 +265,18 @@ def test_an_adapter_of_the_encoder_or_the_vision_tower_alone_is_measured(
     assert 1e-3 < result.tv == close_to([[seeing(made, chat) for made in (llavas[0], eyes)]])
 
 
+@pytest.mark.parametrize("task", ["SEQ_2_SEQ_LM", "CAUSAL_LM"])
+def test_a_whisper_adapter_may_be_saved_for_a_text_task(whispers, tmp_path, task):
+    base, processor = whispers[0]
+    config = peft.LoraConfig(target_modules=["v_proj"], init_lora_weights=False, task_type=task)
+    tuned = peft.get_peft_model(copy.deepcopy(base), config).eval()
+    tuned.save_pretrained(tmp_path)
+    expected = heard([whispers[0], (copy.deepcopy(tuned).merge_and_unload(), processor)])
+    for candidate in (side(whispers[0], adapter=tmp_path), side((tuned, processor))):
+        result = compare(side(whispers[0]), candidate, prompts=CLIPS, language="en", **EXACT)
+        assert 1e-3 < result.tv == expected
+
+
 def test_as_used_whisper_suppresses_what_generate_does(whispers):
     (model, processor), plain = copy.deepcopy(whispers[0]), whispers[0]
     features = processor.feature_extractor(SOUNDS[0], sampling_rate=RATE, return_tensors="pt")

@@ -2,8 +2,9 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -70,12 +71,26 @@ class Network:
 
     def call(self, **arguments: Any) -> Any:
         with self._measuring():
-            output = self.model(**arguments, return_dict=True)
+            output = self._forward()(**arguments, return_dict=True)
         if not hasattr(output, "logits"):
             raise InputError(
                 f"a {type(self.base).__name__} gives no logits; load it as a causal LM"
             )
         return output
+
+    def _forward(self) -> Callable[..., Any]:
+        """PEFT's wrappers for text tasks hand on `input_ids`, even to a model that takes none.
+
+        The wrapper for no task does all else that they do, but for adding a learnt prompt.
+        """
+        if self.model is self.base or "input_ids" in self.accepts:
+            return self.model
+        for_text = "input_ids" in inspect.signature(type(self.model).forward).parameters
+        if not for_text or any(x.is_prompt_learning for x in self.model.peft_config.values()):
+            return self.model
+        import peft
+
+        return partial(peft.PeftModel.forward, self.model)
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.long, device=self.device)
