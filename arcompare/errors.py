@@ -32,6 +32,17 @@ def blaming_url(side: str, *faults: type[Exception]) -> Iterator[None]:
         raise InputError(f"{side}.url: {error}") from None
 
 
+@contextmanager
+def within_memory(what: object) -> Iterator[None]:
+    """Input that there is not the memory to read is bad input."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not out_of_memory(error):
+            raise
+        raise InputError(f"there is not enough memory to read {what}") from None
+
+
 def first_line(error: BaseException) -> str:
     """What another library's error says, short enough to quote in one of ours."""
     lines = str(error).strip().splitlines()

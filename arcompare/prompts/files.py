@@ -15,7 +15,7 @@ from arcompare.prompts.fields import has_prompt, usual_fields
 from arcompare.prompts.inputs import MEDIA_COLUMNS, Inputs, Takes
 from arcompare.prompts.media import NOUNS, kind_of
 from arcompare.prompts.tables import table_records
-from arcompare.prompts.text_encodings import read_text
+from arcompare.prompts.text_encodings import read_as_written, read_text
 from arcompare.prompts.values import MAX_DEPTH, deeper, name_of, unique_keys
 from arcompare.system.notices import notify
 
@@ -147,9 +147,10 @@ def _text_items(path: Path, field: str | None, encoding: str | None, also: Seque
         raise InputError(
             f"{path}: {suffix} is not read; save it as text, JSON Lines, CSV or Parquet"
         )
-    text = read_text(path, MAX_BYTES, encoding)
     if suffix in TABLES:
+        text = read_as_written(path, MAX_BYTES, encoding)
         return table_records(text, path, "," if suffix == ".csv" else "\t", field, also)
+    text = read_text(path, MAX_BYTES, encoding)
     if suffix in JSON or _starts_with_record(text, path, field, also):
         return _json_items(text, path, field)
     if field:

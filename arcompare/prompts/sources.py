@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from arcompare.errors import InputError
+from arcompare.errors import InputError, within_memory
 from arcompare.prompts.answers import to_text
 from arcompare.prompts.files import items_with_inputs, running_text
 from arcompare.prompts.inputs import Inputs, Takes, text_only
@@ -19,6 +19,7 @@ from arcompare.system.notices import notify
 NAMED = 20  # fields in one notice
 
 
+@within_memory("the prompts; give fewer of them")
 def gather_prompts(
     text: str | None,
     given: Any,
@@ -49,6 +50,7 @@ def gather_prompts(
     return prompts
 
 
+@within_memory("the texts; give fewer of them")
 def gather_texts(
     given: Any,
     field: str | None,

@@ -1,7 +1,6 @@
-"""CSV and TSV as spreadsheets save them. Every cell is text."""
+"""CSV and TSV as spreadsheets save them. Every cell is text, just as it is written."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -17,6 +16,12 @@ DELIMITERS = ",;\t|"
 HEADER_WITHIN = 20  # rows that are not blank; what stands above the header is a title
 PUBLISHED_COLUMNS = tuple(path.partition(".")[0] for path in PUBLISHED)
 ALSO_READ = ("input", "tools", "chat_template_kwargs")
+
+# Python's csv module on Windows ends rows with \r\r\n, unless its file was opened with newline="".
+_LINE = re.compile(r"[^\r\n]*(?:\r{0,2}\n|\r)|[^\r\n]+")
+_UP_TO_LINE_FEED = re.compile(r"[^\n]*\n|[^\n]+")
+_WITHIN_LINE = re.compile(r"\r(?!\r?\n|\Z)")
+_STAND_IN = "\0"  # for a \r that ends no row. No text that is read holds one.
 
 Row = tuple[int, list[str]]  # with the line on which it starts
 
@@ -85,7 +90,7 @@ def _find_header(text: str, path: Path, own: str, field: str | None) -> tuple[st
         except InputError as error:
             broken = broken or error
     if not found:
-        opening = text.lstrip().partition("\n")[0]
+        opening = _first_line(text)
         header = [cell.strip('"') for cell in opening.split(own)]
         if not field and set(map(name_of, header)).intersection(CHAT_FIELDS):
             return own, 0, header  # its first row is damaged, and will be refused by its line
@@ -114,16 +119,23 @@ def _filled(cells: list[str]) -> int:
 def _rows(text: str, path: Path, delimiter: str) -> Iterator[Row]:
     # Tab-separated files are often written without any quoting, and may then hold bare quotes.
     bare = delimiter == "\t" and _has_bare_quotes(text)
+    line = 1
+
+    def lines() -> Iterator[str]:
+        for number, one in enumerate(_lines(text), 1):
+            # Joining files leaves byte-order marks at the starts of rows.
+            yield one.removeprefix("\ufeff") if number == line else one
+
     reader = csv.reader(
-        io.StringIO(text),
+        lines(),
         delimiter=delimiter,
         strict=True,
-        skipinitialspace=delimiter != "\t" and f"{delimiter} " in text.lstrip().partition("\n")[0],
+        skipinitialspace=delimiter != "\t" and f"{delimiter} " in _first_line(text),
         quoting=csv.QUOTE_NONE if bare else csv.QUOTE_MINIMAL,
     )
-    line = 1
     try:
-        for cells in reader:
+        for read in reader:
+            cells = [cell.replace(_STAND_IN, "\r") for cell in read]
             if _filled(cells):
                 yield line, cells
             line = reader.line_num + 1
@@ -132,7 +144,19 @@ def _rows(text: str, path: Path, delimiter: str) -> Iterator[Row]:
         raise InputError(f"{path}, line {line}: {cause}") from None
 
 
+def _lines(text: str) -> Iterator[str]:
+    """A lone \\r ends a line only if the first ends so. Some writers put no quotes around one."""
+    first = _LINE.match(text)
+    if first and first[0].endswith("\r"):
+        return (line[0] for line in _LINE.finditer(text))
+    return (_WITHIN_LINE.sub(_STAND_IN, line[0]) for line in _UP_TO_LINE_FEED.finditer(text))
+
+
+def _first_line(text: str) -> str:
+    return next(_lines(text.lstrip()), "").rstrip("\r\n")
+
+
 def _has_bare_quotes(text: str) -> bool:
     """Whether some cell goes on after a quoted start, as in `"Hello" he said`."""
-    cells = re.finditer(r'(?:^|\t)"(?:[^"]|"")*+"([^\t\n])?', text, re.MULTILINE)
-    return any(cell[1] and "\n" not in cell[0] for cell in cells)
+    cells = re.finditer(r'(?:^|[\t\r])"(?:[^"]|"")*+"([^\t\r\n])?', text, re.MULTILINE)
+    return any(cell[1] and not {"\r", "\n"} & {*cell[0][1:]} for cell in cells)

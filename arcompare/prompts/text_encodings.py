@@ -18,7 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTROL = re.compile(r"[\x00-\x06]")
+_CHUNK = 2**20  # bytes; `read` allocates all that it is asked for, however little there is
+# UTF-16 of Cyrillic, Greek or Arabic has one of these in every other byte, and may have no zero.
+_HIGH_BYTES = re.compile(r"(?:[\x01-\x06][^\x01-\x06]){3,}|(?:[^\x01-\x06][\x01-\x06]){3,}")
 # Western text has its accents singly or in twos. Cyrillic, Greek or CJK read as Western has runs.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f]{6}")
 _UTF8_OR_SHIFT_JIS = re.compile(
@@ -28,6 +30,14 @@ _UTF8_OR_SHIFT_JIS = re.compile(
 
 def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> str:
     """The file's text, with every line end as \\n and no byte-order mark."""
+    text = read_as_written(path, max_bytes, encoding)
+    text = re.sub(r"\r\r?\n?", "\n", text) if "\r\r\n" in text else text
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\n\ufeff", "\n")  # joining files leaves marks at the starts of lines
+
+
+def read_as_written(path: Path, max_bytes: int, encoding: str | None = None) -> str:
+    """The file's text, with its own line ends."""
     data = _read_bytes(path, max_bytes)
     if data.startswith(_GZIP_MARK):
         data = _gunzip(data, path, max_bytes)
@@ -46,14 +56,10 @@ def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> str:
             ) from None
         notify(f"{path.name} is not UTF-8, and was read as Windows-1252")
         text = western
-    # Joining files leaves marks at the starts of lines. Ctrl-Z ends files from DOS tools.
-    text = re.sub(r"\r\r?\n?", "\n", text) if "\r\r\n" in text else text
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
-    text = text.lstrip("\ufeff").removesuffix("\x1a")
-    if control := _CONTROL.search(text):
-        line = text.count("\n", 0, control.start()) + 1
+    if (zero := text.find("\0")) >= 0 or _HIGH_BYTES.fullmatch(text, 0, 4096):
+        line = text.count("\n", 0, max(zero, 0)) + 1
         raise InputError(f"{path}, line {line}: a control character shows that this is not text")
-    return text
+    return text.lstrip("\ufeff").removesuffix("\x1a")  # Ctrl-Z ends files from DOS tools
 
 
 def too_large(path: Path, max_bytes: int, unpacked: bool = False) -> InputError:
@@ -66,12 +72,14 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
         with path.open("rb") as file:
             if path.stat().st_size > max_bytes:
                 raise too_large(path, max_bytes)
-            data = file.read(max_bytes + 1)  # a pipe has no size
+            data = io.BytesIO()
+            while data.tell() <= max_bytes and (chunk := file.read(_CHUNK)):  # a pipe has no size
+                data.write(chunk)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    if len(data) > max_bytes:
+    if data.tell() > max_bytes:
         raise too_large(path, max_bytes)
-    return data
+    return data.getvalue()
 
 
 def _gunzip(data: bytes, path: Path, max_bytes: int) -> bytes:

@@ -41,6 +41,8 @@ def split_rows(
             raise InputError(
                 f"{place}{name} must be [rows, steps], or a list with a list for each row"
             )
+        if 0 in getattr(column, "shape", ())[1:]:  # it takes no space, however many rows it claims
+            raise InputError(f"{place}there are no scores: every row of {name} is empty")
         if len(column) != len(drawn):
             raise InputError(
                 f"{place}unequal shapes: {names.drawn} has {len(drawn):,} rows, "

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
-from arcompare.errors import InputError
+from arcompare.errors import InputError, within_memory
 from arcompare.prompts.files import JSON, PARQUET, TABLES, format_of, is_saved_data_set, read_items
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.rows.batches import Records, is_result, joined
@@ -35,6 +35,7 @@ class OutputFile:
     from_requests: bool
 
     @classmethod
+    @within_memory("the file of outputs; give fewer rows")
     def read(
         cls,
         path: Path,

@@ -1,10 +1,12 @@
 """Files of scores: JSON Lines, Parquet, safetensors, .npz and .pt. No pickled code is run."""
 
+import math
 import pickle
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,14 @@ from typing import Any
 import numpy as np
 import safetensors
 import torch
+from numpy.lib import format as npy
 
-from arcompare.errors import InputError, first_line
+from arcompare.errors import InputError, first_line, within_memory
 from arcompare.prompts.files import JSON, PARQUET, format_of, read_items
 from arcompare.prompts.values import listed, name_of
 from arcompare.rows.arrays import FAILURES, Names, Row, is_batch, split_rows
+from arcompare.system.files import in_units
+from arcompare.system.memory import host_memory
 from arcompare.system.notices import notify
 
 # Ours, then those of verl and slime, SkyRL, and TRL.
@@ -131,7 +136,22 @@ def _npz(path: Path) -> Records:
         if not zipfile.is_zipfile(path):
             raise ValueError("it is not a whole zip file")
         with np.load(path, allow_pickle=False) as arrays:
-            yield str(path), _Lazy(list(arrays), arrays.__getitem__, path)
+            yield str(path), _Lazy(list(arrays), partial(_npz_array, arrays), path)
+
+
+def _npz_array(arrays: Any, name: str) -> Any:
+    """NumPy allocates what the header claims, and a small file can unpack to any size."""
+    member = f"{name}.npy" if f"{name}.npy" in arrays.zip.namelist() else name
+    with arrays.zip.open(member) as file:
+        first_version = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    nbytes = math.prod(shape) * dtype.itemsize
+    if nbytes > arrays.zip.getinfo(member).file_size and not dtype.hasobject:
+        raise ValueError(f"its header claims the shape {list(shape)}, which is more than it holds")
+    if nbytes > (free := host_memory().most):
+        raise ValueError(f"it takes {in_units(nbytes)}, and {in_units(free)} of memory is free")
+    return arrays[name]
 
 
 def _safetensors(path: Path) -> Records:
@@ -177,7 +197,8 @@ def _inert(name: str) -> type:
 @contextmanager
 def _reading(path: Path, what: str) -> Iterator[None]:
     try:
-        yield
+        with within_memory(path):
+            yield
     except InputError:
         raise
     except pickle.UnpicklingError:
@@ -185,7 +206,7 @@ def _reading(path: Path, what: str) -> Iterator[None]:
             f"{path} holds pickled objects, which are not loaded; save plain tensors"
         ) from None
     except (
-        *(OSError, ValueError, RuntimeError, EOFError, LookupError, TypeError),
+        *(OSError, ValueError, RuntimeError, EOFError, LookupError, TypeError, OverflowError),
         *(zipfile.BadZipFile, zlib.error, safetensors.SafetensorError),
     ) as error:
         raise InputError(f"{path}: cannot read {what}: {first_line(error)}") from error

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from arcompare.errors import InputError
+from arcompare.errors import InputError, within_memory
 from arcompare.estimators.choice import ESTIMATORS
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.rows.scored import (
@@ -60,6 +60,7 @@ def compare_scores(
     return _run(rows, Names(), settings, [])
 
 
+@within_memory("these scores; give fewer rows")
 def compare_score_files(settings: ScoreSettings) -> Result:
     paths = [Path(name).expanduser() for name in settings.files]
     with collecting() as notices:  # the rows are read as `_run` takes them

@@ -2,7 +2,9 @@ import codecs
 import csv
 import io
 import json
+import sys
 
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -76,6 +78,18 @@ def test_cells_may_hold_delimiters_quotes_and_line_breaks(read, prompts, delimit
 
 
 @given(
+    st.lists(st.text('a,\t"\r\n\x01\x06\x1b\ufeff', min_size=1).filter(str.strip), min_size=1),
+    st.sampled_from([("p.csv", ","), ("p.tsv", "\t")]),
+    st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]),
+)
+def test_a_quoted_cell_stays_as_it_is_written(read, prompts, kind, row_end):
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=kind[1], lineterminator=row_end, quoting=csv.QUOTE_ALL)
+    writer.writerows([["prompt"], *zip(prompts)])
+    assert read(kind[0], text.getvalue()) == prompts
+
+
+@given(
     st.text('{}[]",;:\t\n prompt\\0', max_size=40) | st.binary(), st.sampled_from(sorted(WRITERS))
 )
 def test_any_bytes_give_prompts_or_an_error_that_names_the_file(read, data, name):
@@ -115,6 +129,9 @@ def test_a_guess_is_announced_and_another_code_page_must_be_named(read, notices)
         ("p.csv", ",prompt,type\n0,Hi,text\n1,Yo,code\n", None, ["Hi", "Yo"]),
         ("p.json", '[{"role": "poet", "prompt": "a"}]', None, ["a"]),
         ("p.jsonl", '{"instruction": "Sum up", "context": "Text"}', None, ["Sum up\n\nText"]),
+        ("p.csv", "prompt\n10%\r20%\nb\x01\n", None, ["10%\r20%", "b\x01"]),
+        ("p.csv", "prompt,id\r\na\r,1\r\n\ufeffb,2\r", None, ["a\r", "b"]),
+        ("p.txt", "a\x01b\n\x02", None, ["a\x01b", "\x02"]),
         ("p.csv", "Prompt\nid,prompt\n1,a\n", None, ["a"]),
         ("p.csv", "Conversations\nprompt\na\n", None, ["a"]),
         ("p.json", '{"turns": 1, "prompts": ["a"]}', None, ["a"]),
@@ -132,6 +149,8 @@ def test_fields_are_found(read, name, text, field, expected):
         ("p.txt", b"ok\n\x00\x01\x02 binary bytes", "line 2.*not text"),
         ("p.txt", "é\n".encode() + b"\xe9", "line 2: not valid UTF-8"),
         ("p.txt", "カタカナ".encode("cp932"), "line 1: not valid UTF-8"),
+        ("p.txt", "привет".encode("utf-16-le"), "line 1.*not text"),
+        ("p.csv", "id,prompt\r\r\n1,a\r\r\n2,\r\r\n", "line 3: the field prompt is empty"),
         ("p.xlsx", "PK", "save it as"),
         ("p.jsonl", '{"prompt": "a"}\n{"prompt": "b', "line 2: broken JSON"),
         ("p.jsonl", '{"prompt": "a"}\n{"query": "b"}', "line 2: no field.*query"),
@@ -163,3 +182,21 @@ def test_too_large_a_file_is_refused_unread(tmp_path):
         file.truncate(files.MAX_BYTES + 1)
     with pytest.raises(InputError, match="limit of 1024 MB"):
         gather_prompts(None, str(tmp_path / "p.txt"), None, None)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
+def test_under_a_memory_cap_a_small_file_is_read_and_a_large_one_refused(read, tmp_path):
+    import resource
+
+    with (tmp_path / "p.txt").open("wb") as file:
+        file.truncate(files.MAX_BYTES)
+    before = resource.getrlimit(resource.RLIMIT_DATA)
+    resource.setrlimit(
+        resource.RLIMIT_DATA, (psutil.Process().memory_info().data + 2**27, before[1])
+    )
+    try:
+        assert read("p.txt", "a\nb") == ["a", "b"]
+        with pytest.raises(InputError, match="not enough memory to read the prompts"):
+            gather_prompts(None, str(tmp_path / "p.txt"), None, None)
+    finally:
+        resource.setrlimit(resource.RLIMIT_DATA, before)

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import zipfile
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ from safetensors.torch import save_file
 
 from arcompare import Result, compare_scores
 from arcompare.rows.score_files import read_scores
+from arcompare.system.memory import FreeMemory
 from tests.rows.common import mask_of, padded, two_columns
 
 DRAWN, OTHER = two_columns(100)
@@ -158,3 +160,28 @@ def test_bad_commands(cli, tmp_path, words, cause):
     code, _, error = cli("scores", *words)
     assert code == 2
     assert cause in error
+
+
+@pytest.mark.parametrize(
+    ("shape", "cause"),
+    [
+        ((10**6, 10**6), "claims the shape [1000000, 1000000], which is more than it holds"),
+        ((10**30, 1), "more than it holds"),
+        ((10**12, 0), "every row of drawn is empty"),
+    ],
+)
+def test_an_array_s_header_is_not_taken_at_its_word(cli, shape, cause):
+    with zipfile.ZipFile("a.npz", "w") as archive:
+        for name in ("drawn", "other"):
+            with archive.open(f"{name}.npy", "w") as file:
+                header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(file, header)
+    code, _, error = cli("scores", "a.npz")
+    assert (code, cause in error) == (2, True)
+
+
+def test_an_array_that_unpacks_past_the_free_memory_is_refused(cli, monkeypatch):
+    monkeypatch.setattr("arcompare.rows.score_files.host_memory", lambda: FreeMemory(10**6, 0))
+    np.savez_compressed("a.npz", **dict.fromkeys(("drawn", "other"), np.zeros((500, 500))))
+    code, _, error = cli("scores", "a.npz")
+    assert (code, "it takes 2.0 MB, and 1.0 MB of memory is free" in error) == (2, True)
