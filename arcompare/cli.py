@@ -16,7 +16,17 @@ from arcompare.checkpoints.finding.locations import locate
 from arcompare.errors import InputError
 from arcompare.oracles.roles import SIDES
 from arcompare.report.terminal import printable, summary
-from arcompare.runs.result import BAD_INPUT, BY_ENDING, DONE, INTERRUPTED, REPORT, Result, exit_code
+from arcompare.runs.result import (
+    BAD_INPUT,
+    BY_ENDING,
+    DONE,
+    FAILED,
+    INTERRUPTED,
+    REPORT,
+    Result,
+    exit_code,
+)
+from arcompare.system.streams import forgiving_streams
 
 if TYPE_CHECKING:
     from arcompare.settings.composition import Job
@@ -70,12 +80,21 @@ log = logging.getLogger("arcompare")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    with forgiving_streams() as stdout:
+        code = _exit_code(argv)
+        stdout.flush()
+        if stdout.failure:
+            log.error(f"arcompare: cannot write to stdout: {stdout.failure}")
+        return FAILED if stdout.failure else code
+
+
+def _exit_code(argv: Sequence[str] | None) -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         return _command(_parser().parse_intermixed_args(argv))
@@ -158,16 +177,17 @@ def _record(jobs: Sequence["Job"], output: Path, multirun: bool, overrides: list
             "record takes one model, as reference.path, with no sweep and no candidate"
         )
 
-    from arcompare.runs.recording import make_recording
+    from arcompare.runs.recording import make_recording, warn_of_ignored
 
-    count, stopped, failure, _ = make_recording(jobs[0].settings, output)
+    warn_of_ignored(jobs[0].settings)
+    count, complete, stopped, failure, _ = make_recording(jobs[0].settings, output)
     if failure:
         log.error(f"arcompare: {failure}")
     where = printable(str(output))
     model = printable(jobs[0].settings.reference.path)
     advice = f"; compare with reference.path={where}" if count else ""
     print(f"Recorded {count:,} sequences of {model} in {where}{advice}")
-    if stopped:
+    if not complete:
         print("It stopped early; the same command goes on.")
     return BY_ENDING.get(stopped or "", DONE)
 

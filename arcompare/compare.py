@@ -73,8 +73,9 @@ def record(
     values |= {"sequences": sequences, "seed": seed, "progress": progress}
     checked, path = make_settings(values | settings, settings), Path(output).expanduser()
 
-    from arcompare.runs.recording import make_recording
+    from arcompare.runs.recording import make_recording, warn_of_ignored
 
+    warn_of_ignored(checked)
     outcome = make_recording(checked, path, pass_on_sigterm=True)
     if outcome.stopped == "interrupted":
         raise KeyboardInterrupt

@@ -1,5 +1,7 @@
 import csv
+import errno
 import json
+import os
 import re
 import subprocess
 import sys
@@ -146,3 +148,28 @@ def test_a_prompt_that_names_a_file_gets_a_notice(cli, pair):
 
 def test_a_run_without_draws_shows_no_estimate(cli, pair):
     assert "unknown (0.000 to 1.000" in cli(*pair, "max_seconds=1e-9")[1]
+
+
+@pytest.mark.parametrize(("stream", "buffering"), [("stdout", 1), ("stdout", -1), ("stderr", 1)])
+def test_a_closed_pipe_leaves_the_exit_code_to_the_gate(cli, pair, monkeypatch, stream, buffering):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w", buffering) as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, stream, pipe)
+        assert cli(*pair, "estimator=exact", "max_tv=0.001")[0] == 3
+        pipe.flush()  # as Python does when it exits
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_is_a_failure_that_says_where(cli, pair, monkeypatch):
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        code, _, err = cli("--cfg")
+    assert (code, "cannot write to stdout: No space left" in err) == (1, True)
+
+    def no_space(descriptor):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    monkeypatch.setattr(os, "fsync", no_space)
+    code, _, err = cli(*pair, "output=out")
+    assert (code, "cannot write to out: No space" in err, "None" in err) == (1, True, False)

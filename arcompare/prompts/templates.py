@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any
 
@@ -103,7 +103,7 @@ class PromptEncoder:
         chat = ChatInput(turns, text.source, text.tools, self._own_arguments(text))
         for passage in chat_answers(chat, text.answer, self.renderer, self.dropped_from_texts):
             ids, before = (self.tokenizer.encode(x, add_special_tokens=False) for x in passage)
-            yield tuple(ids), _first_scored(ids, before)
+            yield tuple(ids), _first_scored(self.tokenizer, ids, before)
 
     def end_of_turn(self) -> str | None:
         """The added token with which the template closes an answer, if it has one."""
@@ -150,7 +150,7 @@ class PromptEncoder:
             return self._encode_raw(text), 1
         passage = raw_answer(text.content, text.answer)
         ids, before = (self._encode_raw(Prompt(x, text.source)) for x in passage)
-        return ids, _first_scored(ids, before)
+        return ids, _first_scored(self.tokenizer, ids, before)
 
     def is_chat(self, prompt: Prompt) -> bool:
         return isinstance(prompt.content, list) or (self.chat and isinstance(prompt.content, str))
@@ -272,6 +272,13 @@ def _with_system(prompt: Prompt, system: str | None) -> Messages:
     return [{"role": "system", "content": system}, *turns] if system else turns
 
 
-def _first_scored(ids: Sequence[int], before: Sequence[int]) -> int:
+def _first_scored(tokenizer: Any, ids: Sequence[int], before: Sequence[int]) -> int:
     """A token that spans the answer's start is the answer's. The first of all has no context."""
-    return max(shared_length(ids, before), 1)
+    first = shared_length(ids, before)
+    # The text before may end in other tokens once the answer follows, as a blank line does.
+    if first < len(before):
+        spell = partial(tokenizer.decode, clean_up_tokenization_spaces=False)
+        asked = spell(list(before))
+        while first + 1 < len(ids) and asked.startswith(spell(list(ids[: first + 1]))):
+            first += 1
+    return max(first, 1)

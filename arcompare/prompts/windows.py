@@ -28,6 +28,12 @@ def windows(ids: Ids, first: int, size: int, start_token: int | None) -> Iterato
         first = end
 
 
+def same_text(first: Sequence[Window], second: Sequence[Window]) -> bool:
+    """Even if scoring starts elsewhere: older recordings scored the gap before an answer."""
+    ours, theirs = ([x.context + x.scored for x in side] for side in (first, second))
+    return ours == theirs
+
+
 def padded(windows: Sequence[Window]) -> Ints:
     tokens = np.full((len(windows), max(len(window.scored) for window in windows)), PAD)
     for row, window in zip(tokens, windows, strict=True):

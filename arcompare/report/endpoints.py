@@ -67,7 +67,7 @@ def _agreement(result: Answer) -> str:
     span = f"{result.length:,} {unit if result.length == 1 else result.unit}"
     line = (
         f"Greedy outputs agree over {span} for "
-        f"{1 - result.tv:.1%} of prompts ({least / 10:.1f} to {most / 10:.1f})."
+        f"{1 - result.tv:z.1%} of prompts ({least / 10:.1f} to {most / 10:.1f})."
     )
     if life and life["value"] is not None:
         last = "or later" if life["high"] is None else f"to {math.ceil(life['high']):,}"

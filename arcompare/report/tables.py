@@ -114,13 +114,13 @@ def keep_settings(keep: Keep) -> list[str]:
 def _distance(
     figure: GroupFigure | WorstPrompt | LayerFigure | Keep, known: bool = True
 ) -> tuple[str, str]:
-    value = f"{figure['tv']:.3f}" if known else "?"
+    value = f"{figure['tv']:z.3f}" if known else "?"
     return value, interval(figure["low"], figure["high"], 3)
 
 
 def behaviours(result: Answer) -> Section:
     def percent(value: float, low: float, high: float) -> str:
-        return f"{100 * value:.0f}% ({interval(100 * low, 100 * high, 0)})"
+        return f"{100 * value:z.0f}% ({interval(100 * low, 100 * high, 0)})"
 
     rows: Rows = [("behaviour", "reference", "candidate", "shift, in points")]
     for one in result.behaviours:
@@ -199,5 +199,5 @@ def _with_error(mean: Figure, percent: bool = False) -> str:
     known = math.isfinite(mean["error"])
     if percent:
         error = rounded_up(100 * mean["error"], 1) if known else "?"
-        return f"{100 * mean['value']:.1f}% ± {error}"
+        return f"{100 * mean['value']:z.1f}% ± {error}"
     return f"{number(mean['value'])} ± " + (f"{mean['error']:.2g}" if known else "?")

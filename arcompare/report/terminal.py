@@ -88,7 +88,7 @@ def _curve(result: Answer) -> list[str]:
         length, tv = point["length"], point["tv"]
         if length.bit_count() == 1 or length == result.length:
             bounds = wording.interval(point["low"], point["high"], 3)
-            rows.append((str(length), f"{tv:.3f}", bounds, "█" * round(BAR * tv)))
+            rows.append((str(length), f"{tv:z.3f}", bounds, "█" * round(BAR * tv)))
     return columns([("length", "distance", "interval", ""), *rows]) if len(rows) > 1 else []
 
 

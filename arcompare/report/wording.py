@@ -49,7 +49,7 @@ def headline(result: Answer) -> tuple[str, str]:
         bounds = "exact" if result.converged else f"certainly {bounds}"
     else:
         bounds += f" {confidence(result)}"
-    return f"{result.tv:.{digits}f}" if result.sequences else "unknown", bounds
+    return f"{result.tv:z.{digits}f}" if result.sequences else "unknown", bounds
 
 
 def saturated(result: Answer) -> bool:
@@ -208,7 +208,7 @@ def ending(text: str, most: int) -> str:
 
 def prompt_distance(prompt: PromptFigure) -> str:
     error = "?" if prompt["error"] is None else rounded_up(prompt["error"], 2)
-    return f"{prompt['tv']:.2f} ± {error}"
+    return f"{prompt['tv']:z.2f} ± {error}"
 
 
 def ranking_caveat(result: Answer) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from arcompare.estimators.curve import measured_lengths
 from arcompare.estimators.draws import Compared, Sequences
 from arcompare.estimators.protocols import Estimate
 from arcompare.estimators.ratio.in_bytes import Written
@@ -16,6 +17,7 @@ from arcompare.prompts.records import Prompt
 from arcompare.results import diagnostics
 from arcompare.results.parts import (
     BiasedToken,
+    CurvePoint,
     Example,
     HalfLife,
     Judgement,
@@ -29,6 +31,7 @@ from arcompare.results.previews import with_names
 
 PROMPTS_KEPT = 100
 HISTORY_KEPT = 200
+WHOLE_CURVE_TO = 2**13  # past it, a result keeps the measured lengths and the powers of two
 CONTEXT_TOKENS, CONTEXT_CHARACTERS = 16, 60
 
 Spell = Callable[[Sequence[int]], list[str]]  # the text that each token of an output adds
@@ -41,8 +44,8 @@ def findings(
     history, samples = estimate.history, estimate.samples
     kept = np.unique(np.geomspace(1, len(history), HISTORY_KEPT).round()) if history else ()
     return {
-        "curve": _points("length", [(t, *point) for t, point in enumerate(estimate.curve, 1)]),
-        "history": _points("sequences", [history[int(count) - 1] for count in kept]),
+        "curve": curve_figure(estimate),
+        "history": _history([history[int(count) - 1] for count in kept]),
         "token_figures": (
             diagnostics.token_figures(samples, estimate.lumped)
             if isinstance(samples, Compared)
@@ -66,6 +69,18 @@ def findings(
     }
 
 
+def curve_figure(estimate: Estimate) -> list[CurvePoint]:
+    last = len(estimate.curve)
+    lengths = set(range(1, min(last, WHOLE_CURVE_TO) + 1))
+    if last > WHOLE_CURVE_TO:
+        lengths |= {*measured_lengths(last), *(2**power for power in range(last.bit_length()))}
+    points = ((length, *estimate.curve[length - 1]) for length in sorted(lengths))
+    return [
+        CurvePoint(length=length, tv=float(tv), low=float(low), high=float(high))
+        for length, tv, low, high in points
+    ]
+
+
 def half_life_figure(estimate: Estimate) -> HalfLife | None:
     life = estimate.half_life
     return life and HalfLife(value=life[0], low=life[1], high=life[2])
@@ -85,9 +100,9 @@ def _changes(draws: Compared, prompts: Sequence[Prompt], spell: Spell) -> TokenC
     return TokenChanges(more=more, less=less)
 
 
-def _points(axis: str, rows: Iterable[tuple[int, float, float, float]]) -> list[dict[str, float]]:
+def _history(rows: Iterable[tuple[int, float, float, float]]) -> list[dict[str, float]]:
     return [
-        {axis: int(x), "tv": float(tv), "low": float(low), "high": float(high)}
+        {"sequences": int(x), "tv": float(tv), "low": float(low), "high": float(high)}
         for x, tv, low, high in rows
     ]
 

@@ -19,7 +19,7 @@ from arcompare.oracles.roles import REFERENCE
 from arcompare.pairing.identity import identity_of
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
-from arcompare.prompts.windows import Target
+from arcompare.prompts.windows import Target, same_text
 from arcompare.runs.comparison import plan_and_load
 from arcompare.runs.sessions import begin_again_or_refuse, open_session
 from arcompare.settings.schema import Settings
@@ -34,13 +34,29 @@ log = logging.getLogger("arcompare")
 
 SEQUENCES = 1000
 CHECKED_FOR = Goal(epsilon=0.02, delta=0.05, max_sequences=0, max_queries=0)
+# The settings that say what is asked of a comparison, and how it is answered.
+OF_COMPARISONS = (
+    *("estimator", "epsilon", "delta", "max_sequences", "max_queries", "max_tv", "suspects"),
+    *("behaviours", "behaviour_epsilon", "max_shift"),
+    *("group_epsilon", "max_group_tv", "worst_prompts", "by"),
+)
 
 
 class Outcome(NamedTuple):
     sequences: int
+    complete: bool  # whether it holds all that was asked for, however this call ended
     stopped: str | None  # as a session's
     failure: str | None
     terminated: bool
+
+
+def warn_of_ignored(settings: Settings) -> None:
+    """They are not refused, since one config may serve both commands."""
+    if idle := [x for x in OF_COMPARISONS if getattr(settings, x) != getattr(Settings, x)]:
+        log.warning(
+            f"record compares nothing and has no gate, so it ignores {', '.join(idle)}; "
+            "give such settings when you compare with the recording"
+        )
 
 
 def make_recording(
@@ -74,8 +90,11 @@ def make_recording(
     if session.terminated and pass_on_sigterm:
         signal.raise_signal(signal.SIGTERM)
     sealed = (path / recordings.MANIFEST).exists()
-    count = recordings.open_recording(path).manifest.sequences if sealed else 0
-    return Outcome(count, session.stopped, session.failure, session.terminated)
+    held = recordings.open_recording(path) if sealed else None
+    count = held.manifest.sequences if held else 0
+    lacks_texts = loaded.texts and not (held and held.has_texts)
+    complete = count >= (settings.sequences or SEQUENCES) and not lacks_texts
+    return Outcome(count, complete, session.stopped, session.failure, session.terminated)
 
 
 def _fill(path: Path, plan: Plan, loaded: LoadedPair, session: RunSession) -> None:
@@ -88,7 +107,7 @@ def _fill(path: Path, plan: Plan, loaded: LoadedPair, session: RunSession) -> No
         _write_inputs(path, plan, loaded)
     has_texts = bool(before and before.has_texts)
     if texts := loaded.texts:
-        if before and has_texts and before.texts()[0] != texts.windows:
+        if before and has_texts and not same_text(before.texts()[0], texts.windows):
             raise InputError(f"output {path} holds a recording of other texts; choose a new folder")
         progress = partial(session.progress, note="held-out text")
         score = partial(record_windows, loaded.raw.decoders[REFERENCE], texts.windows, progress)

@@ -22,9 +22,8 @@ from arcompare.estimators.rows.scored import (
 )
 from arcompare.execution.folder import OTHERS, RUN
 from arcompare.results.answer import RESULT
-from arcompare.results.findings import half_life_figure
+from arcompare.results.findings import curve_figure, half_life_figure
 from arcompare.results.gates import distance_gate
-from arcompare.results.parts import CurvePoint
 from arcompare.results.score_figures import rounding_floor, score_figures
 from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
 from arcompare.rows.score_files import read_scores
@@ -96,10 +95,7 @@ def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: li
         gate=distance_gate(estimate.low, estimate.high, goal.max_tv),
         reference=names.drawn,
         candidate=names.other,
-        curve=[
-            CurvePoint(length=t, tv=float(tv), low=float(low), high=float(high))
-            for t, (tv, low, high) in enumerate(estimate.curve, 1)
-        ],
+        curve=curve_figure(estimate),
         half_life=half_life_figure(estimate),
         rounding_floor=floor,
         score_figures=score_figures(scores),

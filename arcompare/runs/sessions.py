@@ -35,7 +35,7 @@ def open_session(
         try:
             session.journal = _open_journal(plan, loaded, folder, asked)
         except OSError as error:
-            session.fail(f"cannot write {error.filename}: {error.strerror}")
+            session.fail(f"cannot write to {folder.path}: {error.strerror}")
     return session
 
 

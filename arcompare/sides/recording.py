@@ -15,7 +15,7 @@ from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.walk import Ids
 from arcompare.prompts.inputs import Inputs
 from arcompare.prompts.records import Prompt, to_prompt
-from arcompare.prompts.windows import Window
+from arcompare.prompts.windows import Window, same_text
 from arcompare.settings.schema import OF_FILES, SAMPLING, Settings, SideSettings
 from arcompare.sides.access import Access
 from arcompare.sides.protocol import Side, StoredSide, Tokenizers, TokenSpace
@@ -119,9 +119,11 @@ class RecordingSide(StoredSide):
         stored = Texts(*self.recording.texts())
         # The recorded model's context may have set the size.
         size = max(2, *(len(context) + len(scored) for context, scored in stored.windows))
-        if cut and (given := cut(size)) != stored.windows:
+        given = cut(size) if cut else stored.windows
+        if not same_text(given, stored.windows):
             raise self.contradiction("texts", _sized(given), f"another {_sized(stored.windows)}")
-        return stored._replace(windows=given) if cut else stored  # these carry their inputs
+        # The user's windows carry their inputs.
+        return stored._replace(windows=given) if given == stored.windows else stored
 
     def contradiction(self, what: str, given: object, own: object) -> InputError:
         return InputError(

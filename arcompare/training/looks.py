@@ -92,7 +92,7 @@ def _cells(look: Look) -> dict[str, str]:
     life = HalfLife(value=look["half_life"], low=look["half_life_low"], high=look["half_life_high"])
     return {
         "step": f"{look['step']:,}",
-        "distance": f"{look['tv']:.3f}",
+        "distance": f"{look['tv']:z.3f}",
         "interval": wording.interval(look["low"], look["high"], 3),
         "half-life": wording.half_life_cell(life, look["length"]),
         **{f"{name} shift": wording.shift(*x) for name, x in _intervals(look, "shift_").items()},
@@ -111,7 +111,7 @@ def _intervals(look: Look, prefix: str) -> dict[str, tuple[Any, float, float]]:
 
 
 def _group(tv: float | None, low: float, high: float) -> str:
-    value = "?" if tv is None else f"{tv:.2f}"
+    value = "?" if tv is None else f"{tv:z.2f}"
     return f"{value} ({wording.interval(low, high, 2)})"
 
 

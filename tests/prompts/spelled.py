@@ -24,16 +24,17 @@ def assistant(content, **more):
     return {"role": "assistant", "content": content, **more}
 
 
-def tokenizer(source):
+def tokenizer(source, merges=()):
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
-    core = Tokenizer(models.BPE({byte: i for i, byte in enumerate(alphabet)}, []))
+    tokens = [*alphabet, *map("".join, merges)]
+    core = Tokenizer(models.BPE({token: i for i, token in enumerate(tokens)}, [*merges]))
     core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     core.decoder = decoders.ByteLevel()
     return PreTrainedTokenizerFast(tokenizer_object=core, eos_token="</s>", chat_template=source)
 
 
-def encoder(prompts, source=None, chat=False, arguments=None):
-    words, now = tokenizer(source or template()), datetime(2001, 1, 1)
+def encoder(prompts, source=None, chat=False, arguments=None, merges=()):
+    words, now = tokenizer(source or template(), merges), datetime(2001, 1, 1)
     return PromptEncoder(words, prompts, now, chat=chat, template_arguments=arguments)
 
 

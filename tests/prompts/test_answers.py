@@ -163,3 +163,13 @@ def test_a_row_that_is_skipped_has_its_other_text_named():
 def test_a_question_with_no_answer_is_refused():
     with pytest.raises(InputError, match=r"no answer as text beside the question.*text_field"):
         scored([{"question": "Why", "answers": {"text": ["So"]}}])
+
+
+def test_a_blank_line_is_not_scored_where_the_answer_changes_its_tokens():
+    merges = [("Ċ", "Ċ"), ("Ġ", "S")]  # as GPT-2 has them: a blank line, and a space before a word
+    record = {"question": "Why", "answer": "So"}
+    assert scored([record], merges=merges)[0] == ["Why\n\n|So"]
+    assert scored([record | {"question": "Why\n\n "}], merges=merges)[0] == ["Why\n\n| So"]
+    source = template("\n\n{{ m.content }}", opening="[assistant]\n\n")
+    (passage,), _ = scored([record], source, chat=True, merges=merges)
+    assert passage.endswith("[assistant]\n\n|So</s>")

@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -165,3 +166,35 @@ def test_a_release_s_recording_outlives_an_extension_that_is_killed(tmp_path):
     before = open_recording(path).oracle().stored
     Journal(path / "journal.bin").append("samples", StoredSamples(*before))
     assert (open_recording(path).oracle().stored.tokens == before.tokens).all()
+
+
+def test_record_names_the_settings_that_it_ignores(cli, folders):
+    command = "record", f"reference.path={folders[0]}", "length=2", "sequences=4", "output=rec"
+    assert "ignores" not in cli(*command)[2]
+    code, _, err = cli(*command, "max_tv=0.1", "worst_prompts=2", "behaviours=[stops]")
+    assert (code, "it ignores max_tv, behaviours, worst_prompts;" in err) == (0, True)
+
+
+def test_only_a_recording_that_lacks_something_has_stopped_early(cli, folders, monkeypatch):
+    command = "record", f"reference.path={folders[0]}", "length=2", "sequences=4", "output=rec"
+    assert "stopped early" in cli(*command, "max_seconds=1e-9")[1]
+    append = Journal.append
+
+    def interrupted_at_the_end(*arguments):
+        append(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Journal, "append", interrupted_at_the_end)
+    for more in ([], ["max_seconds=1e-9"]):
+        out = cli(*command, *more)[1]
+        assert ("Recorded 4 sequences" in out, "stopped early" in out) == (True, False)
+
+
+def test_a_recording_whose_answers_were_cut_elsewhere_goes_on(folders, tmp_path, monkeypatch):
+    work = {"texts": [{"prompt": "a b", "response": "c a"}], "length": 2}
+    with monkeypatch.context() as patch:
+        patch.setattr("arcompare.prompts.templates._first_scored", lambda *_: 2)
+        record(folders[0], tmp_path, sequences=4, **work)
+    record(folders[0], tmp_path, sequences=8, **work)
+    figures = compare(tmp_path, folders[1], **work).text_figures
+    assert figures["kl_reference_candidate"]["tokens"] == 3

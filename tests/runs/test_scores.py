@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -210,3 +212,20 @@ def test_another_run_s_files_are_not_written_over(name, tmp_path):
     with pytest.raises(InputError, match=f"has a {name} that is not from scores"):
         compare_scores(DRAWN, OTHER, output=tmp_path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["{}"]
+
+
+def test_a_very_long_row_gives_a_small_result(tmp_path):
+    drawn = np.full((1, 100_000), -1.1)
+    result = compare_scores(drawn, drawn - 2**-17, np.ones_like(drawn), output=tmp_path)
+    assert (tmp_path / "result.json").stat().st_size < 1.5e6
+    by_length = {point["length"]: point["tv"] for point in result.curve}
+    assert {*range(1, 8193), 65_536, 100_000} <= by_length.keys()
+    assert by_length[65_536] == pytest.approx(1 - np.exp(-0.5), abs=1e-3)
+
+
+def test_no_zero_has_a_sign(tmp_path):
+    result = compare_scores(DRAWN, DRAWN, output=tmp_path)
+    assert not np.signbit(answer(result)).any()
+    curve = [point | {"tv": -1e-17} for point in result.curve]
+    for shown in (result, replace(result, tv=-0.0, curve=curve)):
+        assert not re.search(r"[-−]0\.0+\b", str(shown))

@@ -77,7 +77,7 @@ def _values(block: Scores, lengths: Sequence[int]) -> Floats:
     running = np.concatenate([[0], log_ratios.cumsum(dtype=float)])
     starts = block.starts[:-1]
     ends = starts + np.minimum.outer(lengths, block.counts)
-    return -np.expm1(np.minimum(running[ends] - running[starts], 0))
+    return np.abs(np.expm1(np.minimum(running[ends] - running[starts], 0)))
 
 
 def ratios_are_too_large(scores: Scores, false_alarm: float = FALSE_ALARM / 2) -> bool:
