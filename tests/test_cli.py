@@ -77,7 +77,7 @@ def test_help_names_every_setting_and_imports_nothing_heavy():
     keys = {*schema.TOP_KEYS, *schema.SIDE_KEYS} - {"kind"}
     manual = (Path(__file__).parent.parent / "docs/reference/settings.md").read_text()
     assert keys <= set(re.findall(r"\w+", HELP)) & set(re.findall(r"`(\w+)`", manual))
-    assert set(schema.ESTIMATORS) == {"auto", *choice.ESTIMATORS}
+    assert set(schema.ESTIMATORS) == {"auto", *choice.ESTIMATORS} - {"rows"}  # which a file brings
 
 
 def test_a_run_writes_strict_json_and_a_config_that_repeats_it(cli, pair):

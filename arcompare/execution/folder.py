@@ -27,6 +27,10 @@ INCIDENTAL = re.compile(
 )
 
 
+class RefusedAtOnce(InputError):
+    """For what a server's first few replies showed. They are not worth keeping."""
+
+
 @dataclass(frozen=True)
 class Folder:
     path: Path
@@ -81,9 +85,10 @@ def open_folder(path: Path) -> Iterator[Folder]:
     unclaimed = not (path / RUN).exists()
     try:
         yield _read(path)
-    except InputError:
+    except InputError as error:
         # A run that was refused before it drew anything must not bar the corrected one.
-        if unclaimed and (path / RUN).exists() and not _has_draws(path):
+        worthless = isinstance(error, RefusedAtOnce) or not _has_draws(path)
+        if unclaimed and (path / RUN).exists() and worthless:
             for name in (CONFIG, JOURNAL, REPLIES, RUN):
                 (path / name).unlink(missing_ok=True)
         raise

@@ -11,7 +11,7 @@ from arcompare.estimators.choice import ESTIMATORS, choose, endpoint_cost, name_
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.ratio.one_sided import STAGE
-from arcompare.execution.folder import Folder
+from arcompare.execution.folder import Folder, RefusedAtOnce
 from arcompare.execution.local import generators
 from arcompare.execution.session import RunSession, StaleDraws
 from arcompare.measures.protocol import Finding, Run
@@ -86,7 +86,7 @@ def _try_servers(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSession
     try:
         require(TABLE, plan.asked, access)
     except InputError as error:
-        raise InputError(f"{cause}; {error}" if cause else str(error)) from None
+        raise RefusedAtOnce(f"{cause}; {error}" if cause else str(error)) from None
     if cause:
         notify(cause)
 

@@ -197,7 +197,7 @@ def test_a_local_lm_can_be_treated_as_a_sampler():
     result = compare(tiny.side(a), b, prompt="a", **settings)
     assert result.estimator == "sandwich"
     assert truth.covers(result, truth.lm_distance(a, b, [[0, 3]], 2))
-    with pytest.raises(InputError, match="needs both sides to score"):
+    with pytest.raises(InputError, match="needs each side's scores"):
         compare(a, b, estimator="ratio", **settings)
 
 

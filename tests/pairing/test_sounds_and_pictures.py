@@ -382,4 +382,4 @@ def test_the_callback_counts_groups_of_pictures(llavas):
     prompts = [{"image": picture(0), "kind": kind} for kind in "abc"]
     work = {"prompts": prompts, "group_field": "kind", "group_epsilon": 0.1, "epsilon": 0.5}
     settings = make_settings(work | dict.fromkeys(("reference", "candidate"), side(llavas[0])))
-    assert reference._enough(settings, ()) == 3 * 200
+    assert reference._enough(settings) == 3 * 200

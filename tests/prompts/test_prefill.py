@@ -32,7 +32,7 @@ def test_a_prefill_is_continued_as_transformers_continues_it(record, content):
 @pytest.mark.parametrize("record", ASKS)
 def test_the_request_survives_being_stored_and_reaches_a_server(record):
     prompt = to_prompt(json.loads(json.dumps(to_prompt(record, "here").plain())), "here")
-    request = encoder([prompt]).as_request(prompt, 1)
+    request = encoder([prompt]).as_request(prompt)
     assert [turn["content"] for turn in request.pop("messages")] == ["Hi", "Well, "]
     assert request == VLLM
 

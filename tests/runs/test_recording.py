@@ -74,7 +74,7 @@ def test_mass_where_the_reference_never_goes_counts_in_the_distance_and_behaviou
         ("prompt=a", "number of prompts is 1, but the recording was made with 2"),
         ("template=candidate", "template is 'candidate'"),
         ("reference.dtype=float16", "does not apply to a recording"),
-        ("estimator=exact", "does not work with a recording"),
+        ("estimator=exact", "but the reference is a recording"),
         ("sequences=5", "a setting of `arcompare record`"),
     ],
 )
@@ -137,7 +137,7 @@ def test_a_cut_or_altered_file_is_named(recording, folders, tmp_path, name, dama
 
 
 def test_a_newer_format_and_two_recordings_are_refused(recording, folders, tmp_path):
-    with pytest.raises(InputError, match="both sides are recordings"):
+    with pytest.raises(InputError, match="each side is a recording"):
         compare(recording, recording)
     manifest = shutil.copytree(recording, tmp_path / "rec") / "recording.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
@@ -157,7 +157,7 @@ def test_another_seed_is_no_fresh_check_and_a_recording_is_no_model(tmp_path):
     folder = record(chain, tmp_path, length=2, sequences=8)
     notices = compare(folder, chain, seed=3).notices
     assert any("does not change the recorded samples" in notice for notice in notices)
-    with pytest.raises(InputError, match="to extend it, repeat the command"):
+    with pytest.raises(InputError, match="to extend a recording, repeat the command"):
         record(folder, folder, sequences=9)
 
 

@@ -178,5 +178,5 @@ def test_the_bundled_student_resumes_and_is_shown_in_bytes(cli):
     bits = [resumed.bits_per_byte[side]["value"] for side in ("reference", "candidate")]
     assert 0 < bits[0] < bits[1] < 8
     assert "use unit=bytes" in cli(*work, "unit=tokens")[2]
-    assert "does not work with unit=bytes" in cli(*work, "estimator=exact")[2]
+    assert "does not apply to unit=bytes" in cli(*work, "estimator=exact")[2]
     assert "next-token distributions" in cli(*work, "candidate.access=samples")[2]

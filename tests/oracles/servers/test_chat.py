@@ -209,8 +209,8 @@ def test_what_cannot_be_measured_is_refused_after_a_few_requests(edit, cause, tm
     ("settings", "cause"),
     [
         ({"chat": False}, "set chat=true"),
-        ({"texts": ["abc"]}, "texts needs local models"),
-        ({"estimator": "sandwich"}, "use estimator=ratio"),
+        ({"texts": ["abc"]}, "texts needs next-token distributions"),
+        ({"estimator": "sandwich"}, "needs each side to draw after any prefix"),
         ({"unit": "bytes", "stop": ["a"]}, "a stop set of your own"),
         ({"workers": 2}, "runs without workers"),
     ],
