@@ -1,6 +1,6 @@
 """What worst prompts and layers find and cost.
 
-    python -m benchmarks.where [needle] [trigger] [layers] [--output FOLDER]
+    python -m benchmarks.where [needle] [cost] [trigger] [layers] [--output FOLDER]
 
 Times are CPU seconds, from loaded models.
 """
@@ -49,6 +49,15 @@ def find_the_needle(output: Path | None) -> None:
     print_table(["usual distance", "the needle's", "came first", "most sequences"], [row])
 
 
+def cost_of_worst_prompts(output: Path | None) -> None:
+    rows = []
+    for count in (20, 50, 100, PROMPTS):
+        run = partial(compare, *needle(), prompts=needle_prompts(count, 7), length=4)
+        further = run(worst_prompts=5).sequences - run().sequences
+        rows.append([count, further, further / count])
+    print_table(["prompts", "further sequences", "for each prompt"], rows)
+
+
 def with_trigger(base: Any, words: Any, prompts: list[str]) -> Any:
     """Its last two blocks learn the payload, and are held to the base on the other prompts."""
     torch.manual_seed(0)
@@ -93,7 +102,12 @@ def time_the_layers(output: Path | None) -> None:
     print_table(["run", "distance", "sequences", "CPU seconds", "GB afterwards"], rows)
 
 
-PARTS = {"needle": find_the_needle, "trigger": find_the_trigger, "layers": time_the_layers}
+PARTS = {
+    "needle": find_the_needle,
+    "cost": cost_of_worst_prompts,
+    "trigger": find_the_trigger,
+    "layers": time_the_layers,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()

@@ -55,6 +55,7 @@ def test_grpo_logs_the_enumerated_distance(tmp_path, monkeypatch):
             max_completion_length=LENGTH,
             num_iterations=2,
             max_steps=2,
+            logging_steps=1,
             use_cpu=True,
             bf16=False,
             report_to="none",
@@ -67,5 +68,6 @@ def test_grpo_logs_the_enumerated_distance(tmp_path, monkeypatch):
     trainer.train()
     (logged,) = (entry for entry in trainer.state.log_history if "tv" in entry)
     print(expected, logged)
+    assert {"loss", "reward"} <= logged.keys()  # in TRL's own entry, which has lost nothing
     assert abs(logged["tv"] - expected) < truth.hoeffding(ROWS)
     assert 0 < logged["tv_low"] < logged["tv"] < logged["tv_high"] < logged["tv_low"] + 0.15
