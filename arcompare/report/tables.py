@@ -105,9 +105,10 @@ def keep_settings(keep: Keep) -> list[str]:
     """To be pasted, so each is one line."""
     if not keep["names"]:
         return []
+    patterns = [x for x in keep["ignore"] if x.startswith("re:")]  # which cover the names
     return [
         f"bitsandbytes: llm_int8_skip_modules={json.dumps(keep['llm_int8_skip_modules'])}",
-        "llm-compressor: the same list, as ignore",
+        f"llm-compressor: ignore={json.dumps(patterns or keep['ignore'])}",
     ]
 
 

@@ -1,3 +1,4 @@
+import copy
 import json
 
 import peft
@@ -49,3 +50,21 @@ def rename_weights(path, rename):
     save_file(
         {rename(key): weight for key, weight in load_file(path).items()}, path, {"format": "pt"}
     )
+
+
+def save_w4a16(model, folder):
+    """As llm-compressor saves it, with rows of one group. Gives a plain model, rounded alike."""
+    from compressed_tensors.compressors import ModelCompressor
+    from compressed_tensors.quantization import QuantizationConfig, apply_quantization_config
+
+    packed, rounded = copy.deepcopy(model), copy.deepcopy(model)
+    config = QuantizationConfig(config_groups={"W4A16": ["Linear"]}, ignore=["lm_head"])
+    apply_quantization_config(packed, config)
+    for name, layer in packed.named_modules():
+        if hasattr(layer, "weight_scale"):
+            layer.weight_scale.data = scale = layer.weight.data.abs().amax(1, keepdim=True) / 7
+            rounded.get_submodule(name).weight.data = (layer.weight.data / scale).round() * scale
+    compressor = ModelCompressor.from_pretrained_model(packed, quantization_format="pack-quantized")
+    compressor.compress_model(packed)
+    compressor.update_config(tiny.save(packed, folder))
+    return rounded

@@ -13,6 +13,7 @@ from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 from arcompare import InputError, Markov, compare_layers
 from arcompare.estimators.ratio import one_sided
 from tests import tiny, truth
+from tests.checkpoints.common import save_w4a16
 from tests.checkpoints.gguf import cases, writing
 
 IDS = [[0, 3]]
@@ -124,8 +125,45 @@ def test_bitsandbytes_takes_the_list_and_gives_the_model_that_was_confirmed(tmp_
     assert keep["bytes"] > 4 * keep["in_place_of_bytes"]
     made = quantised(llm_int8_skip_modules=keep["llm_int8_skip_modules"])
     plain = {name for name, x in made.named_modules() if type(x) is torch.nn.Linear}
-    assert plain == set(keep["ignore"])
+    assert plain == set(keep["llm_int8_skip_modules"])
     assert holds(keep, wide, made)
+
+
+@pytest.mark.parametrize("by", ["block", "module"])
+def test_a_w4a16_checkpoint_is_cut_into_the_parts_of_its_source(tmp_path, by):
+    wide = tiny.model("llama", 0, hidden_size=128, intermediate_size=128, num_hidden_layers=1)
+    folder, rounded = tiny.save(wide, tmp_path / "base"), save_w4a16(wide, tmp_path / "w4a16")
+    result = compare_layers(folder, tmp_path / "w4a16", by=by, **ASKED, max_tv=0.15)
+    changed = [x for x in result.layers if x["sequences"]]
+    assert len(changed) == {"block": 1, "module": 7}[by]
+    assert all(holds(x, wide, with_parts(wide, rounded, [x["name"]])) for x in changed)
+    keep = result.keep
+    assert holds(keep, wide, with_parts(rounded, wide, keep["names"]))
+    assert 6 < keep["bytes"] / keep["in_place_of_bytes"] < 8
+    assert not result.notices
+
+
+@pytest.mark.parametrize("by", ["block", "module"])
+def test_llm_compressor_finds_the_kept_experts_under_its_own_names(by):
+    from compressed_tensors.utils.match import is_match
+
+    base = tiny.model("mixtral", 0)
+    other = shaken(base, {"model.layers.1.mlp.experts": 1.0, "model.layers.0.self_attn.v": 0.005})
+    result = compare_layers(tiny.side(base), other, by=by, **ASKED, max_tv=0.1)
+
+    printed = json.loads(str(result).partition("llm-compressor: ignore=")[2].splitlines()[0])
+    assert set(printed) <= set(result.keep["ignore"])
+
+    def ignored(name):
+        return is_match(name, torch.nn.Linear(1, 1), printed)
+
+    for model in ("model", "model.language_model", "language_model.model"):
+        assert ignored(f"{model}.layers.1.mlp.experts.3.up_proj")
+        assert ignored(f"{model}.layers.1.self_attn.q_proj")  # which the candidate had not changed
+        assert not ignored(f"{model}.layers.0.self_attn.v_proj")
+        assert not ignored(f"{model}.layers.10.self_attn.q_proj")
+    assert ignored("lm_head")
+    assert not ignored("model.vision_tower.encoder.layers.1.self_attn.q_proj")
 
 
 def test_both_models_are_handed_back_as_they_came_also_after_ctrl_c(base, monkeypatch):

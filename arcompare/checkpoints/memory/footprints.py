@@ -235,6 +235,8 @@ def _weigh_files(source: Source, config: Any, side: SideSettings, pictures: bool
 
 def _will_be_dequantised(scheme: dict[str, Any]) -> bool:
     """transformers unpacks some formats where it has no kernels for them. Its quantizer knows."""
+    if scheme.get("quant_method") == "compressed-tensors":
+        return True  # by that library, at the first pass
     try:
         quantizer = AutoHfQuantizer.from_config(dict(scheme), pre_quantized=True)
         if not hasattr(quantizer.quantization_config, "dequantize"):

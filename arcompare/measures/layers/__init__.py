@@ -4,6 +4,7 @@ What needs transformers is imported where it is used, since that takes seconds.
 """
 
 import logging
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -90,7 +91,9 @@ class Layers(Measure):
 
     def _keep(self, kept: Sequence["ModelPart"], estimate: Estimate) -> Keep:
         """A quantiser must also leave alone what the candidate has not changed."""
-        matrices = [name for x in self.parts if x.equal or x in kept for name in x.matrices]
+        left_alone = [part for part in self.parts if part.equal or part in kept]
+        matrices = [name for part in left_alone for name in part.matrices]
+        patterns = [_pattern(part.name) for part in left_alone if part.quantisable]
         return Keep(
             names=[part.name for part in kept],
             tv=float(estimate.tv),
@@ -99,8 +102,19 @@ class Layers(Measure):
             bytes=sum(part.nbytes[0] for part in kept),
             in_place_of_bytes=sum(part.nbytes[1] for part in kept),
             llm_int8_skip_modules=matrices,
-            ignore=[*matrices],
+            ignore=[*matrices, *patterns],
         )
+
+
+def _pattern(path: str) -> str:
+    """For llm-compressor: this part and all within it, such as the experts that it unstacks.
+
+    It may load the text model inside a multimodal one, as `language_model` before or after `model`.
+    """
+    inside = r"(language_model\.)?"
+    escaped = re.escape(path.replace("language_model.", ""))
+    escaped = escaped.replace(r"model\.", rf"model\.{inside}", 1)
+    return rf"re:{inside}{escaped}(\.|$)"
 
 
 def _figure(part: "ModelPart", estimate: Estimate) -> LayerFigure:

@@ -12,6 +12,9 @@ from arcompare.oracles.protocols import digest
 
 # Where PEFT keeps the layer that it has wrapped.
 WRAPPED = ("base_layer", "original_module")
+# compressed-tensors leaves each layer its class, and gives it a scheme and weights with these ends.
+SCHEME = "quantization_scheme"
+OF_SCHEME = ("_scale", "_zero_point", "_shape", "_g_idx")
 
 
 class ModelPart(NamedTuple):
@@ -19,6 +22,7 @@ class ModelPart(NamedTuple):
     nbytes: tuple[int, int]  # in each
     equal: bool
     matrices: list[str]  # the paths of those in it, by which quantisers name them
+    quantisable: bool  # whether it holds more than vectors; stacked experts are no `matrices`
 
 
 def cut_into_parts(reference: Any, candidate: Any, by: str) -> list[ModelPart]:
@@ -31,7 +35,8 @@ def cut_into_parts(reference: Any, candidate: Any, by: str) -> list[ModelPart]:
         ours, theirs = (model.get_submodule(path) for model in (reference, candidate))
         matrices = [name for name, layer in _layers(ours, path) if _is_matrix(layer)]
         sizes = _nbytes(ours), _nbytes(theirs)
-        parts.append(ModelPart(path, sizes, _equal(ours, theirs), matrices))
+        quantisable = any(weight.ndim > 1 for weight in ours.parameters())
+        parts.append(ModelPart(path, sizes, _equal(ours, theirs), matrices, quantisable))
     return parts
 
 
@@ -75,8 +80,11 @@ def _shapes(model: nn.Module) -> dict[str, tuple[list[int], bool]]:
     """Of each weight as it was before any adapter or packing, and whether it is packed."""
     shapes: dict[str, tuple[list[int], bool]] = {}
     for path, layer in _layers(model, ""):
-        packed = type(layer) is not nn.Linear and hasattr(layer, "in_features")
+        has_scheme = hasattr(layer, SCHEME)
+        packed = hasattr(layer, "in_features") and (has_scheme or type(layer) is not nn.Linear)
         own = {name: (list(weight.shape), False) for name, weight in _own_weights(layer).items()}
+        if has_scheme:
+            own = {name: shape for name, shape in own.items() if not name.endswith(OF_SCHEME)}
         if packed:  # its scales and zero points are part of the weight
             own = {name: shape for name, shape in own.items() if name == "bias"}
             own["weight"] = [layer.out_features, layer.in_features], True
@@ -114,8 +122,14 @@ def _tensors(module: nn.Module) -> dict[str, Tensor]:
 
 
 def _nbytes(module: nn.Module) -> int:
+    """compressed-tensors unpacks its weights to run them here. They count as they are served."""
     held = (x.stored() if hasattr(x, "stored") else x for x in module.parameters())
-    return sum(weight.nbytes for weight in held)
+    nbytes = sum(weight.nbytes for weight in held)
+    for layer in module.modules():
+        scheme = getattr(getattr(layer, SCHEME, None), "weights", None)
+        if scheme and (weight := _own_weights(layer).get("weight")) is not None:
+            nbytes -= weight.nbytes - weight.numel() * scheme.num_bits // 8
+    return nbytes
 
 
 def _equal(ours: nn.Module, theirs: nn.Module) -> bool:
@@ -123,11 +137,22 @@ def _equal(ours: nn.Module, theirs: nn.Module) -> bool:
     layers = list(ours.modules()), list(theirs.modules())
     kinds = [[(type(layer), _plain_values(layer)) for layer in own] for own in layers]
     # transformers 5.0 puts one and the same function of its own on every attention layer.
-    code = [[*attached(own)] for own in layers]
+    code = [[x for layer in own for x in _code_on(layer)] for own in layers]
     if kinds[0] != kinds[1] or code[0] != code[1] or any(map(is_foreign, code[0])):
         return False
     first, second = _tensors(ours), _tensors(theirs)
     return first.keys() == second.keys() and all(_same(first[x], second[x]) for x in first)
+
+
+def _code_on(layer: nn.Module) -> list[Any]:
+    """compressed-tensors wraps even the layers that it leaves alone, only to move their inputs."""
+    wrapped = vars(layer).get("_original_forward_func")
+    if wrapped is not type(layer).forward:
+        return [*attached([layer])]
+    moving = getattr(vars(layer).get("forward"), "__func__", None)
+    home = getattr(moving, "__globals__", {}).get("__name__", "")
+    harmless = (wrapped, layer.forward) if home.startswith("compressed_tensors.offload") else ()
+    return [x for x in attached([layer]) if x not in harmless]
 
 
 def _plain_values(layer: nn.Module) -> dict[str, Any]:
@@ -135,7 +160,8 @@ def _plain_values(layer: nn.Module) -> dict[str, Any]:
     plain = (bool, int, float, str, dict, list)
     own = {key: x for key, x in vars(layer).items() if isinstance(x, plain) and key[0] != "_"}
     switched = {key: vars(layer).get(key) for key in ("_disable_adapters", "_active_adapter")}
-    return {key: _as_computed(x) for key, x in (own | switched).items() if key != "training"}
+    idle = ("training", "is_staged")  # the second is compressed-tensors' note of where weights lie
+    return {key: _as_computed(x) for key, x in (own | switched).items() if key not in idle}
 
 
 def _as_computed(value: object) -> str:

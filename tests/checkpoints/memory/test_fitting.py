@@ -21,7 +21,7 @@ from arcompare.checkpoints.weights.placement import Placement
 from arcompare.settings.schema import SideSettings
 from arcompare.system.memory import FreeMemory
 from tests import tiny
-from tests.checkpoints.common import EXACT, expect, lora, rewrite_json, train
+from tests.checkpoints.common import EXACT, expect, lora, rewrite_json, save_w4a16, train
 from tests.checkpoints.gguf import cases, writing
 from tests.checkpoints.test_vision_language import vision_language
 
@@ -114,6 +114,17 @@ def test_what_is_foreseen_is_what_loading_holds(tmp_path, kind):
         model = load_pretrained(checkpoint.weights, checkpoint.config, side, "reference", way)
         held = sum(weight.nbytes for weight in model.parameters())
         assert foreseen.footprint(way).held == pytest.approx(held, abs=4)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "auto"])
+def test_compressed_tensors_count_as_they_are_after_the_first_pass(tmp_path, dtype):
+    save_w4a16(tiny.model("llama", 0, hidden_size=128, intermediate_size=128).bfloat16(), tmp_path)
+    side, way = SideSettings(path=str(tmp_path)), Placement(dtype, "cpu")
+    checkpoint = inspect_checkpoint(side, "reference", {})
+    model = load_pretrained(checkpoint.weights, checkpoint.config, side, "reference", way)
+    model(torch.tensor([[0]]))
+    held = sum(weight.nbytes for weight in model.parameters())
+    assert weigh(checkpoint, side).footprint(way).private == pytest.approx(held, rel=0.01)
 
 
 def test_a_model_that_cannot_be_outlined_is_weighed_by_its_files(folders, monkeypatch):
