@@ -1,8 +1,10 @@
 """Sides that give their own samples with their scores, and can be asked nothing else."""
 
 import copy
+import re
 import threading
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Self
@@ -18,6 +20,9 @@ from arcompare.oracles.walk import Floats, Ids, Ints
 UNKNOWN = -2  # in place of a token: from here on, what was drawn is not known
 STOPPED = -3  # in place of a token: some stop token, and all of them count as one
 GOES_ON = -5  # in place of a token: the text was cut here, at its length
+# Ollama drops such a block from the text, and leaves no sign of it.
+EMPTY_THOUGHT = re.compile(r"\A\s*<think>\s*(</think>|\Z)")
+NAMED_REMARKS = 8  # the commonest
 
 
 class FinishReason(IntEnum):
@@ -26,13 +31,15 @@ class FinishReason(IntEnum):
     STOP = 0  # the model stopped
     LENGTH = 1  # it has all the tokens that were asked for
     CUT = 2  # a filter or a limit of the server's own: what would have followed is not known
+    UNSAID = 3  # it is one of the first two
+    OTHER_LIMIT = 4  # the engine may have been allowed more or fewer tokens than `length`
 
 
 class Samples(NamedTuple):
     """Samples of one model, with what it thought at each step."""
 
     prompt: Ints  # [draws]
-    tokens: Ints  # [draws, length], with PAD after a stop token or either marker
+    tokens: Ints  # [draws, length], with PAD after its end or either marker
     log_p: Floats  # [draws, length]; 0 at PAD, and NaN where the score is not known
     top: Ints  # [draws, length, k], likeliest first, chosen before the token was drawn
     top_p: Floats  # their probabilities; 0 where the list has ended
@@ -114,12 +121,22 @@ class ByText(NamedTuple):
 
     in_bytes: bool
     notice: str  # why, or nothing if it is as the user asked
+    says_endings: bool = True  # its replies give a finish_reason
 
 
 class Receipt(NamedTuple):
     number: int  # of a text; or for a sample, one that its draw's generator gives
     seed: int
     reply: Samples | ReplyText
+
+
+class Remark(NamedTuple):
+    """What the user must be told of one reply. It follows "3 of the 50 replies"."""
+
+    wording: str
+
+
+Stored = Receipt | ByText | Remark
 
 
 class Receipts:
@@ -131,13 +148,16 @@ class Receipts:
         self.by_text: ByText | None = None
         self.seeds: set[int] = set()  # no two replies may share one
         self.unnumbered: dict[tuple[int, int], Samples] = {}  # of format 2, by prompt and seed
-        self.save: Callable[[Receipt | ByText], None] = lambda entry: None
+        self.remarks: Counter[str] = Counter()
+        self.save: Callable[[Stored], None] = lambda entry: None
         self.lock = threading.Lock()
 
-    def add(self, entry: Receipt | ByText) -> None:
+    def add(self, entry: Stored) -> None:
         with self.lock:
             if isinstance(entry, ByText):
                 self.by_text = entry
+            elif isinstance(entry, Remark):
+                self.remarks[entry.wording] += 1
             elif isinstance(entry.reply, ReplyText):
                 self.texts[entry.number] = entry.reply
             else:
@@ -160,6 +180,26 @@ class Remote(OneSided):
 
     def __init__(self, policy: Policy):
         self.policy, self.receipts = policy, Receipts()
+
+    @property
+    def notices(self) -> list[str]:
+        """Why replies are unknown, and what else they show that a number does not."""
+        remarks, total = self.remarks()
+        found = [f"{n:,} of the {total} {x}" for x, n in remarks.most_common(NAMED_REMARKS)]
+        if (by_text := self.receipts.by_text) and not by_text.says_endings:
+            found.append(
+                f"the {self.noun} gives no finish_reason, so on both sides an output is taken to "
+                "have stopped if its text has fewer than `length` tokens"
+            )
+        return found
+
+    def remarks(self) -> tuple[Counter[str], str]:
+        """How often each was made, and of how many replies, in words."""
+        receipts = self.receipts
+        return (
+            receipts.remarks,
+            f"endpoint's {len(receipts.samples) + len(receipts.texts):,} replies",
+        )
 
     def settle(self, rngs: Sequence[Generator]) -> None:
         """Decide `receipts.by_text`, if that takes replies. `rngs` are its first samples'."""

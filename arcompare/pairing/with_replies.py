@@ -21,6 +21,7 @@ from arcompare.settings.schema import POLICY, Settings, SideSettings
 from arcompare.sides.access import DECODERS
 from arcompare.sides.kinds import make_side
 from arcompare.sides.protocol import Side, TokenSpace
+from arcompare.sides.replies import ReplySide
 from arcompare.system.notices import notify
 
 MOST_TEXTS = 500  # that a judge buys, unless max_sequences is set
@@ -37,7 +38,9 @@ class WithReplies(InTokens):
         suspects = self._open_suspects(cache)
         loaded = super().load(cache)
         pair, tokens, side = loaded.raw, loaded.symbols, self.local.index
+        remote = self.sides[1 - side]
         assert isinstance(tokens, Tokens)
+        assert isinstance(remote, ReplySide)
 
         def encode(text: str) -> Ids:
             with quietly():
@@ -55,7 +58,7 @@ class WithReplies(InTokens):
             unshaped=pair.decoders[0],
             greedy=greedy,
             encode=encode,
-            in_tokens=_normal_form(tokens, self.local),
+            in_tokens=_normal_form(tokens, self.local, pair.length, remote.spelled is not None),
             suspects=[model for model, _ in suspects],
             suspects_digest=hashlib.sha256(identities.encode()).hexdigest()[:16],
             most_texts=MOST_TEXTS if most == Settings.max_sequences and not greedy else most,
@@ -136,14 +139,16 @@ class Suspect:
             return tuple(self.tokenizer.encode(text, add_special_tokens=False))
 
 
-def _normal_form(tokens: Tokens, local: Side) -> NormalForm:
+def _normal_form(tokens: Tokens, local: Side, length: int, spelled: bool) -> NormalForm:
+    """Tokens are not `spelled` where only their ids are compared."""
     alphabet = tokens.alphabet
     tokenizer, symbols = alphabet.tokenizers[local.index], alphabet.symbols[local.index].tolist()
-    within = token_bytes(tokenizer, local.role).within
+    within = token_bytes(tokenizer, local.role).within if spelled else {}
     added = {symbols[i]: x for i, x in tokenizer.added_tokens_decoder.items() if i < len(symbols)}
     return NormalForm(
         spellings={symbols[i]: spelling for i, spelling in within.items() if i < len(symbols)},
         special={symbol for symbol, x in added.items() if x.special or symbol in tokens.ends},
         stop=tokens.ends,
         decode=alphabet.text,
+        length=length,
     )

@@ -5,10 +5,10 @@ from typing import Any
 
 from arcompare.errors import InputError, first_line
 from arcompare.oracles.servers.chat.replies import ALTERNATIVES, Reply, parse_reply
-from arcompare.rows.outputs import FAILED, Output, ReadPrompt
-from arcompare.rows.requests import as_number, asked_in
+from arcompare.rows.outputs import FAILED, Output, ReadPrompt, output_of
+from arcompare.rows.requests import as_number, asked_in, parameters_in
 
-MOST_CHOICES = 2**16
+MOST_CHOICES = 2**16  # of one request; and in all, beyond each request's first, that have no result
 
 Records = Sequence[tuple[str, dict[str, Any]]]  # each with its source
 
@@ -24,22 +24,36 @@ def is_result(record: Mapping[str, Any]) -> bool:
 def joined(results: Records, requests: Records, read_prompt: ReadPrompt) -> Iterator[Output]:
     """A row for each choice that was asked for. One that has no result has failed."""
     answers, questions = _by_id(results), _by_id(requests)
+    missing = 0
     if stray := next((key for key in answers if key not in questions), None):
         raise InputError(f"{answers[stray][0]}: no request has the custom_id {stray!r:.60}")
     for key, (source, request) in questions.items():
         if not isinstance(body := request.get("body"), Mapping):
             raise InputError(f"{source}: a batch's request needs a body")
-        prompt, asked = read_prompt(request, source), asked_in(body, source)
-        if not 0 < (count := int(as_number(body.get("n") or 1) or 0)) <= MOST_CHOICES:
-            raise InputError(f"{source}: n cannot be {body['n']!r:.60}")
+        prompt, count = read_prompt(request, source), _count(body, source)
+        asked = asked_in(parameters_in(body, "body"), source, prompt.unused)
         where, result = answers.get(key, (source, {}))
         replies = _replies(result, body, count, where)
+        if (missing := missing + sum(reply is FAILED for reply in replies[1:])) > MOST_CHOICES:
+            raise InputError(
+                f"{source}: by their n, the requests up to here have over {MOST_CHOICES:,} choices "
+                "with no result; check n, and that these are the batch's own requests"
+            )
         for index, reply in enumerate(replies):
             seed = None if asked.seed is None else asked.seed + index  # as vLLM numbers them
             choice = f", choice {index}" if count > 1 else ""
-            yield Output(
+            yield output_of(
                 prompt, reply, asked._replace(source=source + choice, seed=seed), where + choice
             )
+
+
+def _count(body: Mapping[str, Any], source: str) -> int:
+    count = 1 if body.get("n") is None else as_number(body["n"])
+    if not count or count != int(count) or not 0 < count <= MOST_CHOICES:
+        raise InputError(
+            f"{source}: n must be a whole number from 1 to {MOST_CHOICES:,}, not {body['n']!r:.60}"
+        )
+    return int(count)
 
 
 def _by_id(records: Records) -> dict[str, tuple[str, dict[str, Any]]]:

@@ -2,13 +2,15 @@
 
 import hashlib
 import math
-from collections import Counter
+from collections import Counter, namedtuple
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
 from arcompare.errors import InputError, within_memory
+from arcompare.oracles.one_sided import FinishReason
+from arcompare.oracles.servers.chat.replies import UNSAID, Reply
 from arcompare.prompts.files import JSON, PARQUET, TABLES, format_of, is_saved_data_set, read_items
 from arcompare.prompts.records import Prompt, to_prompt
 from arcompare.rows.batches import Records, is_result, joined
@@ -16,7 +18,10 @@ from arcompare.rows.outputs import FAILED, Output, record_of, to_output
 from arcompare.rows.requests import common_policy
 from arcompare.system.notices import notify
 
+RETOKENISED = 2  # tokens by which a text's count may be off once it is tokenised again
 FEWEST_ALIKE = 5  # texts of one size in tokens, before that is taken for where they were cut
+# A reply as the digests in stored folders have it.
+_Digested = namedtuple("Reply", Reply._fields[:7])  # type: ignore[misc]
 
 
 def holds_rows(path: Path) -> bool:
@@ -94,6 +99,14 @@ class OutputFile:
         return self._mostly(lambda row: bool(row.reply.steps))
 
     @cached_property
+    def has_ids(self) -> bool:
+        return self._mostly(lambda row: any(x.drawn.id is not None for x in row.reply.steps))
+
+    @cached_property
+    def says_endings(self) -> bool:
+        return any(row.reply.ending != UNSAID or row.reply.steps for row in self.answered)
+
+    @cached_property
     def has_scores(self) -> bool:
         return self._mostly(
             lambda row: any(x.scored and not math.isnan(x.drawn.log_p) for x in row.reply.steps)
@@ -122,16 +135,37 @@ class OutputFile:
 
     def usual_size(self, encode: Callable[[str], Sequence[int]]) -> int | None:
         """The size that most of the texts that did not stop have, once they are tokenised again."""
-        texts = [row.reply.text for row in self.answered if row.reply.ending != "stop"]
+        replies = (row.reply for row in self.answered if row.reply.ending != "stop")
+        texts = [reply.text for reply in replies if not (reply.reasons or reply.calls)]
         for size, count in Counter(len(encode(text)) for text in texts).most_common(1):
             if count >= FEWEST_ALIKE and count > len(texts) / 2:
                 return size or None
         return None
 
+    def under_other_limits(
+        self, encode: Callable[[str], Sequence[int]], length: int
+    ) -> dict[int, FinishReason]:
+        """Where nothing counts tokens, the rows that may not end as `length` would end them."""
+        if self.limit or self.longest:
+            return {}
+        sizes = [len(encode(row.reply.text)) for row in self.rows]
+        if (most := max(sizes)) >= length:
+            return {row: FinishReason.OTHER_LIMIT for row, n in enumerate(sizes) if n > length}
+        # The longest texts may be where the engine's limit was.
+        longest = [row for row, size in enumerate(sizes) if size >= most - RETOKENISED]
+        instead = {"length": FinishReason.CUT} if most < length - RETOKENISED else {}
+        if len(longest) >= FEWEST_ALIKE:
+            instead[UNSAID] = FinishReason.OTHER_LIMIT
+        endings = {row: self.rows[row].reply.ending for row in longest}
+        return {row: instead[ending] for row, ending in endings.items() if ending in instead}
+
     def digest(self) -> str:
         digest = hashlib.sha256()
         for number, row in zip(self.prompt_numbers, self.rows, strict=True):
-            digest.update(ascii((number, row.reply, row.asked.limit)).encode())
+            reply = _Digested(*row.reply[: len(_Digested._fields)])
+            digest.update(ascii((number, reply, row.asked.limit)).encode())
+            if row.reply.calls or row.reply.unread:
+                digest.update(ascii((row.reply.calls, row.reply.unread)).encode())
         return digest.hexdigest()
 
     def _mostly(self, holds: Callable[[Output], bool]) -> bool:

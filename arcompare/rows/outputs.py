@@ -4,17 +4,35 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError
-from arcompare.oracles.servers.chat.replies import FILTERED, STAND_IN, STOPS, Entry, Reply, Step
+from arcompare.oracles.servers.chat.replies import (
+    CALLS,
+    FILTERED,
+    STAND_IN,
+    STOPS,
+    UNSAID,
+    Entry,
+    Reply,
+    Step,
+)
 from arcompare.prompts.fields import snake_case
 from arcompare.prompts.records import Prompt
-from arcompare.prompts.values import from_json, is_empty, listed, name_of
+from arcompare.prompts.values import from_json, is_empty, listed, name_of, opened_if_valid
 from arcompare.rows.arrays import ABOVE_ZERO, FAILURES, what_it_looks_like
-from arcompare.rows.requests import ASKED, Asked, asked_in
+from arcompare.rows.requests import (
+    OF_THE_PROMPT,
+    USED,
+    Asked,
+    asked_in,
+    is_parameter,
+    parameters_in,
+    policies_within,
+)
 
-OWN_FIELDS = ("output", "token_ids", "logprobs", "finish_reason", "error")
+OWN_FIELDS = ("output", "token_ids", "logprobs", "finish_reason", "error", "reasoning_content")
 FAILED = FILTERED  # nothing is known of either
 ENDINGS = dict.fromkeys((*STOPS, "stop", "completed"), "stop")
 ENDINGS |= dict.fromkeys(("length", "limit", "max_tokens", "truncated"), "length")
+ENDINGS |= {name: name for name in CALLS}
 
 ReadPrompt = Callable[[object, str], Prompt]  # from a record and its source
 
@@ -24,6 +42,14 @@ class Output(NamedTuple):
     reply: Reply  # a step whose score is not known has NaN
     asked: Asked
     source: str
+    policies: tuple[tuple[str, str, float], ...] = ()  # in the user's own columns
+
+
+def output_of(prompt: Prompt, reply: Reply, asked: Asked, source: str) -> Output:
+    """A parameter whose effect is not known makes the reply unknown."""
+    if asked.unknown:
+        reply = reply._replace(unread=(*asked.unknown, *reply.unread))
+    return Output(prompt, reply, asked, source)
 
 
 def record_of(item: object, source: str) -> dict[str, Any]:
@@ -33,19 +59,27 @@ def record_of(item: object, source: str) -> dict[str, Any]:
 
 
 def to_output(record: Mapping[str, Any], source: str, read_prompt: ReadPrompt) -> Output:
-    """A prompt's record with `output` or `token_ids`, and perhaps more of OWN_FIELDS and ASKED."""
+    """A prompt's record with `output` or `token_ids`, and perhaps OWN_FIELDS and parameters."""
     own: dict[str, Any] = {}
     rest = {}
     for key, value in record.items():
         if (name := snake_case(str(key))) in own:
             raise InputError(f"{source}: two fields are named {name}")
-        if name in (*OWN_FIELDS, *ASKED, "sampling_params"):
+        if name in (*OWN_FIELDS, "sampling_params") or is_parameter(name):
             own[name] = value
         else:
             rest[key] = value
-    nested = own.get("sampling_params") or rest.get("body")
-    asked = asked_in({**nested, **own} if isinstance(nested, Mapping) else own, source)
-    return Output(read_prompt(rest, source), _reply(own, source), asked, source)
+    body, prompt = opened_if_valid(rest.get("body")), read_prompt(rest, source)
+    is_request = isinstance(body, Mapping) and any(x in body for x in (*USED, *OF_THE_PROMPT))
+    parameters = parameters_in(rest.pop("body") if is_request else None, "body")
+    parameters |= parameters_in(own.get("sampling_params"), "sampling_params")
+    parameters |= parameters_in({key: own[key] for key in own if is_parameter(key)}, "")
+    reply = _reply(own, source)
+    if reply is not FAILED:
+        reasons, calls = not is_empty(own.get("reasoning_content")), reply.ending in CALLS
+        reply = reply._replace(reasons=reasons, calls=calls, has_text=own.get("output") is not None)
+    output = output_of(prompt, reply, asked_in(parameters, source, prompt.unused), source)
+    return output._replace(policies=tuple(policies_within(rest)))
 
 
 def _reply(own: Mapping[str, Any], source: str) -> Reply:
@@ -57,13 +91,13 @@ def _reply(own: Mapping[str, Any], source: str) -> Reply:
         raise InputError(
             f"{source}: finish_reason must be stop, length or error, not {reason!r:.60}"
         )
-    if text is None and ids is None:
+    if text is None and ids is None and reason not in CALLS:
         if "output" in own or "token_ids" in own:
             return FAILED
         raise InputError(f"{source}: a row needs its output, as the field output or token_ids")
     if not isinstance(text, str | None):
         raise InputError(f"{source}: output must be text, not {text!r:.60}; ids go in token_ids")
-    ending, scores = ENDINGS.get(reason, "None"), _numbers(own, "logprobs", source)
+    ending, scores = ENDINGS.get(reason, UNSAID), _numbers(own, "logprobs", source)
     if ids is None:
         drawn = len(scores) if scores and ending == "length" else None
         return Reply([], text or "", ending, None, drawn, False)

@@ -1,19 +1,26 @@
 """A file's rows as token ids and scores, or as text, read as an endpoint's replies are."""
 
 import sys
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 from arcompare.errors import InputError
 from arcompare.oracles.file_rows import FileRows
-from arcompare.oracles.one_sided import ReplyText, Samples
+from arcompare.oracles.one_sided import FinishReason, ReplyText, Samples
 from arcompare.oracles.policy import Policy
-from arcompare.oracles.servers.chat.reading import Reader
+from arcompare.oracles.servers.chat.reading import WRITES_ON, Reader
 from arcompare.oracles.servers.chat.replies import Reply
 from arcompare.rows.output_files import OutputFile
-from arcompare.rows.outputs import FAILED, Output
+from arcompare.rows.outputs import Output
 from arcompare.settings.schema import Settings
 
 TRIED = 32  # rows, of which most must fit our tokenizer
+OTHER_LIMIT = (
+    "may have been written under another limit than `length`, and can only be matched with greedy "
+    "outputs; set length to the engine's limit, or unit=bytes"
+)
 
 
 class ReadRows(FileRows):
@@ -24,25 +31,57 @@ class ReadRows(FileRows):
         policy: Policy,
         alphabet_size: int,
         settings: Settings,
+        other_limits: Mapping[int, FinishReason],
     ):
+        """`other_limits` has the rows that may not end where `length` would end them."""
         super().__init__(file.prompt_numbers, policy, alphabet_size, settings.seed)
         self.file, self.reader, self.has_lists = file, reader, file.has_lists
-        self.in_bytes = settings.unit == "bytes"
+        self.in_bytes, self.other_limits = settings.unit == "bytes", other_limits
+        if self.in_bytes:  # the normal form does the cutting
+            self.reader = replace(reader, length=sys.maxsize)
 
     def fingerprint(self) -> str:
-        return self.file.digest()
+        """A journal that has such rows cut at their stop tokens must not go on."""
+        return self.file.digest() + (" past stops" if WRITES_ON in self._remarks else "")
 
     def as_sample(self, row: int) -> Samples:
-        return self.reader.read(self.file.rows[row].reply, self.prompts[row])
+        return self.reader.read(self._reply(row), self.prompts[row])
 
     def as_text(self, row: int) -> ReplyText:
-        output, prompt = self.file.rows[row], self.prompts[row]
-        if self.in_bytes:  # the normal form does the cutting
-            return replace(self.reader, length=sys.maxsize).as_text(output.reply, prompt)
-        reply = self._from_tokens(output.reply)
+        text = self.reader.as_text(self._reply_by_text(row), self.prompts[row])
+        if row in self.other_limits and text.ending != FinishReason.CUT:
+            return text._replace(ending=self.other_limits[row])
+        return text
+
+    def remarks(self) -> tuple[Counter[str], str]:
+        return self._remarks, f"file's {len(self.file.rows):,} rows"
+
+    @cached_property
+    def _remarks(self) -> Counter[str]:
+        return Counter(filter(None, map(self._remark, range(len(self.file.rows)))))
+
+    def _remark(self, row: int) -> str | None:
+        if not (by_text := self.receipts.by_text):
+            return self.reader.remark(self._reply(row), scored=True, expects_ending=False)
+        reply = self._reply_by_text(row)
+        if self.in_bytes:  # it is cut by its bytes, and its ids may be another tokenizer's
+            reply = reply._replace(steps=[], completion_tokens=None)
+        expects_ending = by_text.says_endings and not self.in_bytes
+        remark = self.reader.remark(reply, scored=False, expects_ending=expects_ending)
+        return remark or (OTHER_LIMIT if row in self.other_limits else None)
+
+    def _reply(self, row: int) -> Reply:
+        reply = self.file.rows[row].reply
+        ids_alone = not (self.file.has_text or self.file.from_requests)  # a table has blanks
+        return reply._replace(has_text=False) if ids_alone else reply
+
+    def _reply_by_text(self, row: int) -> Reply:
+        if self.in_bytes:
+            return self._reply(row)
+        reply = self.reader.from_tokens(self._reply(row))
         if reply.ending == "length" and not reply.completion_tokens:
-            reply = reply._replace(completion_tokens=output.asked.limit)
-        return self.reader.as_text(reply, prompt)
+            return reply._replace(completion_tokens=self.file.rows[row].asked.limit)
+        return reply
 
     def require_our_tokens(self, role: str) -> None:
         """Ids of another tokenizer would be scored as nonsense, and show a difference."""
@@ -67,25 +106,3 @@ class ReadRows(FileRows):
         ]
         fault = self.reader.fault(reply._replace(steps=scored))
         return bool(fault and fault.text_in == "bytes")
-
-    def _from_tokens(self, reply: Reply) -> Reply:
-        """Where every token is known, the text is theirs, up to a stop token or `length`."""
-        spellings, length = self.reader.spellings, self.reader.length
-        ids = [spellings.id_of(step.drawn) for step in reply.steps]
-        unseen = (reply.completion_tokens or len(ids)) - len(ids) - (reply.ending == "stop")
-        if not ids or unseen > 0 or reply.ending not in ("stop", "length", "None"):
-            return reply
-        pieces: list[bytes] = []
-        for token, step in zip(ids[:length], reply.steps, strict=False):
-            if token in self.reader.stop:
-                return _spelled(reply, pieces, "stop")
-            if token is None and not step.drawn.spelling and reply.ending != "stop":
-                return reply if reply.text else FAILED
-            pieces.append(step.drawn.spelling if token is None else spellings.within[token])
-        stopped = reply.ending == "stop" and len(ids) <= length
-        return _spelled(reply, pieces, "stop" if stopped else "length")
-
-
-def _spelled(reply: Reply, pieces: list[bytes], ending: str) -> Reply:
-    text = b"".join(pieces).decode(errors="replace")
-    return reply._replace(text=text, ending=ending, completion_tokens=len(pieces))

@@ -1,12 +1,13 @@
 """What an engine was asked for: in each row, and for a file as a whole."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from arcompare.errors import InputError
-from arcompare.prompts.values import is_empty
+from arcompare.oracles.servers.chat.parameters import RESHAPING, unused_among
+from arcompare.prompts.values import is_empty, listed, opened_if_valid, truth_of
 
 # Each setting of a policy, with the least and the most that it can be.
 POLICY: dict[str, tuple[float, float]] = {
@@ -18,16 +19,12 @@ POLICY: dict[str, tuple[float, float]] = {
 }
 LIMITS = ("max_completion_tokens", "max_tokens", "max_new_tokens", "n_predict")
 NO_SEED = (-1, 2**32 - 1)  # llama.cpp's
-# Fields that change what is drawn, and that no local side can be given; with their idle values.
-RESHAPING: dict[str, Any] = {
-    **dict.fromkeys(("presence_penalty", "frequency_penalty", "min_tokens", "mirostat"), 0),
-    **dict.fromkeys(("repeat_penalty", "typical_p", "best_of"), 1),
-    **dict.fromkeys(("use_beam_search", "echo"), False),
-    **dict.fromkeys(("stop", "stop_token_ids", "logit_bias", "bad_words", "allowed_token_ids")),
-    **dict.fromkeys(("grammar", "json_schema", "structured_outputs", "guided_json")),
-    "response_format": {"type": "text"},
-}
-ASKED = (*POLICY, *LIMITS, "seed", *RESHAPING)
+USED = (*POLICY, *LIMITS, "seed", "do_sample")
+# These are read with the prompt, which tells of any that it leaves unused.
+OF_THE_PROMPT = {"messages", "prompt", "input", "instructions", "tools", "chat_template_kwargs"}
+OF_THE_PROMPT |= {"continue_final_message", "add_generation_prompt"}
+CONSTRAINTS = ("tool_choice", "regex", "ebnf", "structural_tag", "num_beams")
+NESTING = 4  # levels of a user's own columns in which a policy is looked for
 
 
 class Asked(NamedTuple):
@@ -38,10 +35,29 @@ class Asked(NamedTuple):
     limit: int | None  # of tokens
     seed: int | None
     reshaping: tuple[str, ...]
+    unknown: tuple[str, ...]  # parameters whose effect is not known
 
 
-def asked_in(fields: Mapping[str, Any], source: str) -> Asked:
-    given = {name: fields[name] for name in ASKED if not is_empty(fields.get(name))}
+def is_parameter(column: str) -> bool:
+    """Whether a row's column says what the engine was asked. Any other is the user's own."""
+    return column in (*USED, *RESHAPING, *CONSTRAINTS) or column.startswith("guided_")
+
+
+def parameters_in(holder: Any, name: str) -> dict[str, Any]:
+    """Those that are filled, with a client's `extra_body` among them."""
+    holder = opened_if_valid(holder)
+    if not isinstance(holder, Mapping):
+        return {} if is_empty(holder) else {name: holder}
+    found = {str(key): listed(value) for key, value in holder.items() if not is_empty(value)}
+    extra = opened_if_valid(found.get("extra_body"))
+    if isinstance(extra, Mapping):
+        del found["extra_body"]
+        found |= {str(key): value for key, value in extra.items() if not is_empty(value)}
+    return found
+
+
+def asked_in(given: Mapping[str, Any], source: str, unused: Sequence[str] = ()) -> Asked:
+    """`given` is from `parameters_in`, and `unused` has the paths that the prompt's reader left."""
 
     def number(name: str, least: float = -math.inf, most: float = math.inf) -> Any:
         whole = name == "top_k" or name not in POLICY
@@ -53,15 +69,26 @@ def asked_in(fields: Mapping[str, Any], source: str) -> Asked:
     policy = {name: max(number(name, *POLICY[name]), 0) for name in POLICY if name in given}
     limit = next((number(name, -1) for name in LIMITS if name in given), 0)
     seed = number("seed") if "seed" in given else None
-    reshaping = tuple(
-        name
-        for name, idle in RESHAPING.items()
-        if name in given
-        and given[name] != idle
-        and (idle is None or as_number(given[name]) != idle)
-    )
-    seed = None if seed in NO_SEED else seed
-    return Asked(source, policy, max(limit, 0) or None, seed, reshaping)
+    if truth_of(given.get("do_sample")) is False:
+        policy["temperature"] = 0.0
+    read = (name for name in OF_THE_PROMPT if f"body.{name}" not in unused)
+    others = unused_among(given, {*USED, *read, "n"})
+    return Asked(source, policy, max(limit, 0) or None, None if seed in NO_SEED else seed, *others)
+
+
+def policies_within(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, str, float]]:
+    """The path, name and value of each setting of a policy that a user's own columns hold."""
+    value = opened_if_valid(value)
+    if depth > NESTING or not isinstance(value, Mapping | list):
+        return
+    for key, item in value.items() if isinstance(value, Mapping) else enumerate(value[:NESTING]):
+        here = f"{path}.{key}" if path else str(key)
+        if key in POLICY and (number := as_number(item)) is not None:
+            yield here, key, max(number, 0)
+        elif key == "do_sample" and truth_of(item) is False:
+            yield here, "temperature", 0
+        else:
+            yield from policies_within(item, here, depth + 1)
 
 
 def as_number(value: Any) -> float | None:

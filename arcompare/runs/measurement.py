@@ -61,7 +61,7 @@ def measure(
         result = replace(result, rounding_floor=rounding_floor(run))
     # A model can learn of a fault of its own only as it runs.
     late = (notice for model in loaded.models for notice in getattr(model, "notices", ()))
-    notices = [result.zero_because, *so_far(), *late, *estimate.notices, session.failure]
+    notices = [result.zero_because, *so_far(), *estimate.notices, *late, session.failure]
     return replace(result, notices=list(filter(None, dict.fromkeys(notices)))), session
 
 

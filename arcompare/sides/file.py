@@ -1,6 +1,6 @@
 """A file of outputs that any engine wrote. It brings its prompts, and may bring its settings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -10,8 +10,10 @@ from arcompare.errors import InputError
 from arcompare.oracles.one_sided import ByText
 from arcompare.oracles.protocols import Oracle
 from arcompare.prompts.records import Prompt
+from arcompare.prompts.rendering import ChatInput
 from arcompare.prompts.sources import notify_unused
-from arcompare.rows.output_files import OutputFile, holds_rows
+from arcompare.prompts.template_inputs import NEW_TURN
+from arcompare.rows.output_files import RETOKENISED, OutputFile, holds_rows
 from arcompare.rows.reading import ReadRows
 from arcompare.rows.requests import require_own_seeds
 from arcompare.settings.schema import MAX_LENGTH, OF_FILES, Settings, SideSettings
@@ -20,8 +22,6 @@ from arcompare.sides.checkpoint import CheckpointSide
 from arcompare.sides.protocol import Prompting, StoredSide, Tokenizers, TokenSpace
 from arcompare.sides.replies import ReplySide
 from arcompare.system.notices import notify
-
-RETOKENISED = 2  # tokens by which a text's count may be off once it is tokenised again
 
 
 class FileSide(ReplySide, StoredSide):
@@ -76,18 +76,24 @@ class FileSide(ReplySide, StoredSide):
             self._require_same_prompts(prompting)
         elif not self.file.has_text:
             raise InputError(f"unit=bytes needs each row's text, and {self.own.path} has only ids")
-        self._check_reshaping(by_text=self.gives(prompting.settings) in BY_TEXT)
-        return self._with(prompting=prompting)
+        by_text = self.gives(prompting.settings) in BY_TEXT
+        self._check_reshaping(by_text)
+        notify(*self._doubts_of_template(prompting), *self._doubts_of_policy(prompting.settings))
+        spelled = self._token_bytes(prompting.tokenizer, needed=by_text or not self.file.has_ids)
+        return self._with(prompting=prompting, spelled=spelled)
 
     def open(self, loaded: Oracle | None, space: TokenSpace) -> Oracle:
-        settings = self.prompting.settings
-        rows = ReadRows(
-            self.file, self._reader(space), self.policy(settings), space.width, settings
-        )
+        settings, tokenizer, _, _, length = self.prompting
+        encode = partial(tokenizer.encode, add_special_tokens=False)
+        others = {} if settings.unit == "bytes" else self.file.under_other_limits(encode, length)
+        reader, policy = self._reader(space), self.policy(settings)
+        rows = ReadRows(self.file, reader, policy, space.width, settings, others)
         if not rows.in_bytes:
             rows.require_our_tokens(self.role)
         if self.gives(settings) in BY_TEXT:
-            rows.receipts.by_text = ByText(rows.in_bytes, "")
+            rows.receipts.by_text = ByText(
+                rows.in_bytes, "", rows.in_bytes or self.file.says_endings
+            )
         return rows
 
     def _length(self, settings: Settings) -> int:
@@ -141,6 +147,37 @@ class FileSide(ReplySide, StoredSide):
                     f"with {self.role}.tokenizer and template={self.role}, or judge its text as it "
                     "is with unit=bytes"
                 )
+
+    def _doubts_of_template(self, prompting: Prompting) -> Iterator[str]:
+        """Where no count of its tokens shows whether a prompt went through the chat template."""
+        encoder, prompt = prompting.encoder, prompting.prompts[0]
+        counted = any(row.reply.prompt_tokens for row in self.file.answered)
+        if counted or not encoder.tokenizer.chat_template or not isinstance(prompt.content, str):
+            return
+        turns = [{"role": "user", "content": prompt.content}]
+        frame = encoder.renderer.around(ChatInput(turns, "", None, {NEW_TURN: True}), 0)
+        opening, closing = (part.strip() for part in frame or ("", ""))
+        if not (mark := closing or opening.removeprefix(encoder.tokenizer.bos_token or "")):
+            return
+        if encoder.chat and mark in prompt.content:
+            yield f"{prompt.source} has been through the chat template already; leave out `chat`"
+        elif not encoder.chat and mark not in prompt.content and not self.file.from_requests:
+            yield (
+                f"the prompts of {self.own.path} get no chat template here; if the engine applied "
+                "it, set chat=true, or give each prompt as it was sent, with its special tokens"
+            )
+
+    def _doubts_of_policy(self, settings: Settings) -> Iterator[str]:
+        """A user's own columns are free, but one may hold the settings that the engine had."""
+        held = {one for row in self.file.answered for one in row.policies}
+        own = settings.sides[self.index]
+        for path, name, value in sorted(held):
+            if name not in self.file.policy and value != (used := settings.of(own, name)):
+                yield (
+                    f"the rows' {path!a:.80} is not read, and {name} is taken to be {used:g}; if "
+                    f"the engine was given it, set {name}={value:g}"
+                )
+                return
 
     def _check_reshaping(self, by_text: bool) -> None:
         if reshaping := sorted({x for row in self.file.answered for x in row.asked.reshaping}):

@@ -7,10 +7,12 @@ from arcompare.checkpoints.tokenizers.vocabulary import PROBES
 from arcompare.errors import InputError, blaming_url
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
-from arcompare.settings.schema import ENDPOINT, Settings, SideSettings
+from arcompare.oracles.servers.chat.parameters import OURS, unused_among
+from arcompare.settings.schema import ENDPOINT, POLICY, Settings, SideSettings
 from arcompare.sides.access import BY_TEXT, Access
 from arcompare.sides.protocol import Prompting, Side, TokenSpace
 from arcompare.sides.replies import ReplySide
+from arcompare.system.notices import notify
 
 if TYPE_CHECKING:
     from arcompare.oracles.servers.chat.api import ChatApi
@@ -115,11 +117,9 @@ class EndpointSide(HttpSide, ReplySide):
         url = str(self.own.url).rstrip("/").removesuffix("/chat/completions")
         client = self._client(url, tokenizer)
 
-        from arcompare.checkpoints.tokenizers.token_bytes import token_bytes
         from arcompare.oracles.servers.chat.api import ChatApi
 
-        token_bytes(tokenizer, self.role)  # replies are read by these, so they must be known
-        policy = self.policy(settings)
+        spelled, policy = self._token_bytes(tokenizer), self.policy(settings)
         with blaming_url(self.role):
             api = ChatApi(client, url, self.own.model, policy, length, self.own.extra_body)
         for key in api.overridden():
@@ -127,7 +127,20 @@ class EndpointSide(HttpSide, ReplySide):
                 f"{self.role}.extra_body cannot set {key}, which the measure depends on; "
                 "arcompare sends it from its own settings, or needs it left alone"
             )
-        return self._with(api=api, prompting=prompting)
+        if unused := self._unused_parameters():
+            notify(
+                f"{self.role}.extra_body has {', '.join(unused)}, which scores may not allow for; "
+                "the endpoint is judged by its text, and any effect counts as a difference"
+            )
+        return self._with(api=api, prompting=prompting, spelled=spelled)
+
+    def lacks_scores(self, settings: Settings) -> bool:
+        return super().lacks_scores(settings) or bool(self._unused_parameters())
+
+    def _unused_parameters(self) -> list[str]:
+        """Those that arcompare sends itself are checked once the server is known."""
+        reshaping, unknown = unused_among(self.own.extra_body or {}, {*OURS, *POLICY})
+        return [*reshaping, *unknown]
 
     def open(self, loaded: Oracle | None, space: TokenSpace) -> Oracle:
         from arcompare.oracles.servers.chat.oracle import ChatRequest, Endpoint, EndpointSettings

@@ -85,13 +85,14 @@ class Chat:
         rng = np.random.default_rng(self.faults.get("seed", request.get("seed")))
         tokens, steps, scored = [], [], request.get("logprobs") and self.faults.get("scores", True)
         length = request.get("max_tokens") or request["max_completion_tokens"]
-        while len(tokens) < length and self.stop not in tokens:
+        end = self.faults.get("end", self.stop)  # a wrong one makes it write on
+        while len(tokens) < length and end not in tokens:
             raw = self.chain.table[[*prompt, *tokens][-1]]
             drawn_from = policy(raw, [*prompt, *tokens], request | self.faults)
             tokens.append(int(rng.choice(len(raw), p=drawn_from)))
             scores = drawn_from if request.get("post_sampling_probs") else raw
             steps.append(scored and self.step(tokens[-1], scores, request))
-        stopped = self.stop in tokens
+        stopped = end in tokens
         text = b"".join(self.spellings[token] for token in tokens[: len(tokens) - stopped])
         if stopped and self.style in ("openai", "ollama"):
             steps.pop()

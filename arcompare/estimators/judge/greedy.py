@@ -3,6 +3,7 @@
 Then TV = 1 − Q(x*), so each reply is a 0 or a 1. The curve is the share that have parted.
 """
 
+import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,12 +27,18 @@ from arcompare.estimators.tallies import Distance, fewest_draws
 from arcompare.oracles.one_sided import FinishReason
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import Flags, Floats, Ids, Ints
+from arcompare.system.notices import notify
+
+THOUGHT = re.compile(r"\A(.*?</think>\s*|<think>.*)", re.DOTALL)
+THOUGHT_DROPPED = "differ only by a think block, which servers may drop as reasoning"
+ENDS_AT_THE_LIMIT = "differ only in their finish_reason at the last token, where servers vary"
 
 
 class Parting(NamedTuple):
     agreed: int  # tokens, or bytes, over which a reply is known to agree
     parted: bool  # it differs next; otherwise it agrees to the end, or the rest is not known
     step: int  # the token of x* at which it does
+    doubt: str = ""  # why the rest is not known, if the reply alone does not show that
 
 
 def parting(form: NormalForm, greedy: Ids, reply: Text, length: int) -> Parting:
@@ -41,19 +48,37 @@ def parting(form: NormalForm, greedy: Ids, reply: Text, length: int) -> Parting:
 
 
 def _parting(form: NormalForm, greedy: Ids, ours: Text, reply: Text, length: int) -> Parting:
-    if ours.known and reply.known and ours.text == reply.text:
-        return Parting(length, False, 0)
-    shared = takewhile(lambda both: both[0] == both[1], zip(ours.text, reply.text, strict=False))
-    common = "".join(character for character, _ in shared)
-    lost = any(not x.known and x.text == common for x in (ours, reply))
-
     def written(steps: int) -> int:
         """With the white space at its end."""
         return len(form.clean(form.spell(greedy[:steps]).decode(errors="ignore") + ".")) - 1
 
-    step = bisect_right(range(1, len(greedy)), len(common), key=written)
-    agreed = step if form.most_bytes is None else min(len(common.encode()), length - 1)
-    return Parting(agreed, not lost, step)
+    def after(common: str, parted: bool, doubt: str = "") -> Parting:
+        step = bisect_right(range(1, len(greedy)), len(common), key=written)
+        agreed = step if form.most_bytes is None else min(len(common.encode()), length - 1)
+        return Parting(agreed, parted, step, doubt)
+
+    shared = takewhile(lambda both: both[0] == both[1], zip(ours.text, reply.text, strict=False))
+    common = "".join(character for character, _ in shared)
+    goes_on = greedy[-1] not in form.stop
+    if reply.wrote_on not in (None, ours.wrote_on):
+        common = common[: reply.wrote_on]
+        return after(common, ours.known or common != ours.text)
+    if reply.other_limit and common == ours.text and (reply.text == common or goes_on):
+        reply = ours._replace(thought=reply.thought)
+
+    if not (ours.known and reply.known and ours.text == reply.text):
+        if reply.text != ours.text and reply.text == THOUGHT.sub("", ours.text):
+            return after("", False, THOUGHT_DROPPED)
+        return after(common, not any(not x.known and x.text == common for x in (ours, reply)))
+    if ours.thought != reply.thought:
+        return after("", False, THOUGHT_DROPPED)
+    if reply.stopped == ours.stopped or (reply.stopped and ours.stopped is None):
+        return Parting(length, False, 0)
+    # One of the two stopped. The other wrote white space or special tokens, if it had room.
+    shorter = form.clean(form.spell(greedy[:-1]).decode(errors="ignore"))
+    if ours.stopped is None or (not ours.stopped and shorter != ours.text):
+        return after(common, False, ENDS_AT_THE_LIMIT)
+    return after(common, True)
 
 
 def brackets(agreed: Ints, parted: Flags, length: int) -> tuple[Floats, Floats]:
@@ -90,9 +115,7 @@ def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimat
     if draws is None:
         return estimate
     unknown = int(draws.gaps().sum())
-    notice = (
-        f"{unknown:,} of {len(draws):,} replies were cut short or filtered, and widen the interval"
-    )
+    notice = f"{unknown:,} of {len(draws):,} replies are not wholly known, and widen the interval"
     return replace(
         paid.charged(with_curve(estimate, draws, pair, goal)),
         judged=findings(draws, pair),
@@ -146,7 +169,8 @@ class Matcher:
             self.margins |= zip(
                 unseen, (best[:, 0] - best[:, 1]).clamp(max=99).tolist(), strict=True
             )
-        agreed, parted, _ = map(np.array, zip(*found, strict=True))
+        notify(*(f"some replies {x.doubt}, and count as unknown" for x in found if x.doubt))
+        agreed, parted = np.array([x.agreed for x in found]), np.array([x.parted for x in found])
         return Matched(
             np.array(prompts),
             *brackets(agreed, parted, pair.length),

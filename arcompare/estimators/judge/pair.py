@@ -54,7 +54,10 @@ class EndpointPair(Pair):
     @property
     def form(self) -> NormalForm:
         """Once there is a reply."""
-        return self._in_bytes if self.in_bytes else self.in_tokens
+        by_text = self.endpoint.receipts.by_text
+        if by_text and by_text.in_bytes:
+            return self._in_bytes
+        return self._without_endings if by_text and not by_text.says_endings else self.in_tokens
 
     @property
     def local(self) -> LocalModel:
@@ -77,6 +80,10 @@ class EndpointPair(Pair):
     @cached_property
     def _in_bytes(self) -> NormalForm:
         return replace(self.in_tokens, most_bytes=self.length)
+
+    @cached_property
+    def _without_endings(self) -> NormalForm:
+        return replace(self.in_tokens, seems_stopped=lambda x: len(self.encode(x)) < self.length)
 
 
 def outputs_task(pair: EndpointPair) -> Task[Outputs]:
@@ -115,7 +122,7 @@ def as_tokens(pair: EndpointPair, texts: Sequence[Text]) -> Ints:
     """Text can take more tokens than it was written in."""
     tokens = np.full((len(texts), 2 * pair.length + 8), PAD, "i4")
     for row, text in zip(tokens, texts, strict=True):
-        ids = [*pair.encode(text.text), STOPPED if text.stopped else GOES_ON]
+        ids = [*pair.encode(text.text), GOES_ON if text.stopped is False else STOPPED]
         ids = ids if text.known and len(ids) <= len(row) else [UNKNOWN]
         row[: len(ids)] = ids
     return tokens

@@ -18,6 +18,7 @@ from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints
 LISTED = 8  # options on a menu that are the model's likeliest tokens
 LEADS = ("", " ", "\n", "\n\n")  # white space that the normal form may have taken off
 MOST_SURPRISE = 20  # nats that one token counts for
+IMPOSSIBLE = [guess.kind == "impossible" for guess in GUESSES]
 SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)  # of `length`; a text may end sooner or later than each
 LENGTHS = [Guess(kind, share) for kind in ("shorter", "longer") for share in 2 * SHARES]
 SOONER = ((2.0, -0.2), (0.2, -2.0))  # log-ratios if it does or not, where that is rare or usual
@@ -77,13 +78,19 @@ def read(
     own = _log_likelihoods(local, prompts, tokens, maker)
     fixed = fixed_ratios(maker.menus, maker.places, list(map(local.prompt, prompts)))[:, 0]
     sizes = [len(text.text.encode()) for text in texts] if in_bytes else (tokens != PAD).sum(1)
+    known = np.array([text.known for text in texts])
+    for row, text in enumerate(texts):
+        if text.wrote_on is not None:
+            fixed[row, IMPOSSIBLE] = MOST_SURPRISE
+        if sizes[row] < length // 2 and not text.stopped:  # the rest of its tokens do not show
+            sizes[row], known[row] = length, text.known and text.stopped is not None
     sooner = np.less.outer(sizes, np.array(SHARES) * length)
     shorter = np.hstack([np.where(sooner, *log_ratios) for log_ratios in SOONER])
     others = [
         _log_likelihoods(x, prompts, tokenised(x, prompts, strings, length)) - own for x in suspects
     ]
     log_ratios = np.column_stack([fixed, shorter, -shorter, *others]).astype("f4")
-    return Readings(np.array([text.known for text in texts]), log_ratios, *maker.menus[:3])
+    return Readings(known, log_ratios, *maker.menus[:3])
 
 
 def tokenised(local: LocalModel, prompts: Sequence[int], texts: Sequence[str], length: int) -> Ints:

@@ -154,7 +154,7 @@ def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Trials:
 def _unknown(draws: Trials) -> list[str]:
     replies, samples = 1 - draws.known[:, 0].mean(), 1 - draws.known[:, 1:].mean()
     notice = (
-        f"{replies:.0%} of the replies and {samples:.0%} of the local samples were filtered, cut "
-        "short or could be shown in several ways; that much of a difference may go unseen"
+        f"{replies:.0%} of the replies and {samples:.0%} of the local samples are not wholly "
+        "known, or could be shown in several ways; that much of a difference may go unseen"
     )
     return [notice] if replies + samples >= NOTABLE_UNKNOWN else []

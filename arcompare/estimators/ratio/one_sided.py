@@ -24,10 +24,10 @@ from arcompare.estimators.ratio import control
 from arcompare.estimators.ratio.stepwise import MOVED_TOKENS, noting_stride
 from arcompare.estimators.tallies import Distance, fewest_draws
 from arcompare.oracles.listing import NEGLIGIBLE, Observer, answers, lumped, lumped_figures
-from arcompare.oracles.one_sided import STOPPED, OneSided, Samples
+from arcompare.oracles.one_sided import STOPPED, UNKNOWN, OneSided, Samples
 from arcompare.oracles.pair import Pair, flip_coins
 from arcompare.oracles.roles import REFERENCE
-from arcompare.oracles.walk import PAD, Floats, Ints
+from arcompare.oracles.walk import PAD, Flags, Floats, Ints
 
 STAGE = "one side"
 LARGEST_RATIO = 1e8  # g has long since levelled off, and past this it would lose its digits
@@ -98,6 +98,7 @@ def compared(pair: Pair, samples: Samples, observer: Observer | None = None) -> 
     side = REFERENCE if isinstance(pair.reference, OneSided) else 1 - REFERENCE
     starts = [pair.prompts[i][1 - side] for i in samples.prompt]
     log_q, top_q, agree = answers(pair.decoders[0], starts, samples, sorted(pair.stop), observer)
+    log_q[_past_a_stop(samples.tokens, pair.stop)] = -np.inf
     variates = _variates(samples, log_q, top_q)
     ((lower, upper),) = columns(samples.log_p, log_q, variates, {pair.length})
     kl, token_tv = np.where(samples.tokens == PAD, 0, lumped_figures(samples.top_p, top_q))
@@ -121,6 +122,12 @@ def compared(pair: Pair, samples: Samples, observer: Observer | None = None) -> 
         moved_q=moved_q,
         luck=variates.astype("f4"),
     )
+
+
+def _past_a_stop(tokens: Ints, stop: Collection[int]) -> Flags:
+    """Where a reply has written on. The other side would have ended."""
+    stops = np.isin(tokens, list(stop))
+    return (stops.cumsum(1) > stops) & ~np.isin(tokens, [PAD, UNKNOWN])
 
 
 def smoothed(ratio: Floats, a: Floats) -> Floats:

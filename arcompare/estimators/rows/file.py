@@ -24,7 +24,13 @@ from arcompare.estimators.protocols import Estimate, Goal, ScoreTest, Session, T
 from arcompare.estimators.ratio import audited, one_sided, score_bets
 from arcompare.estimators.rows.bounds import Counts, lower_bound
 from arcompare.estimators.rows.distance import FORESEEN, Brackets, distance_of_rows, more_rows
-from arcompare.estimators.rows.scored import Scores, likely_shift, ratios_are_too_large
+from arcompare.estimators.rows.scored import (
+    APPENDED,
+    Scores,
+    appended_ends,
+    likely_shift,
+    ratios_are_too_large,
+)
 from arcompare.oracles.one_sided import STOPPED
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import SIDES
@@ -146,6 +152,7 @@ def _by_scores(
     pair: EndpointPair, audit: score_bets.Audit, has_lists: bool, draws: audited.Tested, goal: Goal
 ) -> Estimate:
     """Without lists of likely tokens there are no control variates, and no figures by token."""
+    draws, appended = _without_appended_scores(draws, 1 - pair.local_side)
     known = np.isnan(draws.log_p + draws.log_q).sum(1) == 0
     _test_ratios(draws, known, 1 - pair.local_side)
     estimate = _distance(pair, draws, goal, None if has_lists else 1, score_bets.ENOUGH)
@@ -153,15 +160,26 @@ def _by_scores(
     named = np.where(draws.tokens == STOPPED, min(pair.stop, default=0), draws.tokens)
     draws = replace(draws, tokens=named)
     bare = Sequences(draws.prompt, draws.side, draws.tokens, draws.log_p, draws.log_q)
-    what = "were cut short, failed, or hold a token or a score that is not known"
+    what = "hold a token or a score that is not known"
     return replace(
         estimate,
-        notices=[*_unknown(~known, what), *estimate.notices],
+        notices=[*_unknown(~known, what), *appended, *estimate.notices],
         tested=ScoreTest(len(draws), len(draws) >= score_bets.ENOUGH, audit.could_escape()),
         values=draws.values(),
         samples=(draws if has_lists else bare)[known],
         lumped=True,
     )
+
+
+def _without_appended_scores(draws: audited.Tested, side: int) -> tuple[audited.Tested, list[str]]:
+    """The score of an end token that was never drawn is not known. With the notice of that."""
+    own, local = (draws.log_q, draws.log_p) if side else (draws.log_p, draws.log_q)
+    drawn, own = draws.drawn, own.copy()
+    if not len(ends := appended_ends(Scores(own[drawn], local[drawn], drawn.sum(1)))):
+        return draws, []
+    own.flat[np.flatnonzero(drawn)[ends]] = np.nan
+    draws = replace(draws, log_q=own) if side else replace(draws, log_p=own)
+    return draws, [f"{len(ends):,} of {len(draws):,} {APPENDED}"]
 
 
 def _test_ratios(draws: audited.Tested, known: Flags, side: int) -> None:
@@ -185,7 +203,7 @@ def _by_agreement(pair: EndpointPair, draws: greedy.Matched, goal: Goal) -> Esti
     return replace(
         estimate,
         judged=greedy.findings(draws, pair),
-        notices=[*_unknown(draws.gaps() > 0, "were cut short or failed"), *estimate.notices],
+        notices=[*_unknown(draws.gaps() > 0, "are not wholly known"), *estimate.notices],
         values=draws.values(),
     )
 
@@ -206,7 +224,7 @@ def _by_judge(pair: EndpointPair, draws: sampled.Trials, goal: Goal) -> Estimate
     estimate = Estimate(
         *(low, low, 1.0, low >= 1 - goal.epsilon),
         limit="rows",
-        notices=_unknown(~draws.known[:, 0], "were cut short or failed"),
+        notices=_unknown(~draws.known[:, 0], "are not wholly known"),
         judged=sampled.findings(judge, pair.suspects, pair.in_bytes, found=low > 0),
     )
     if goal.decides(low, 1.0):

@@ -9,7 +9,7 @@ What the guarantee assumes of the scores is tested here too.
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -28,6 +28,13 @@ STAKES = (0.1, 0.5, 1.0)
 ROOM = 1e-4  # nats a token: float32 probabilities can sum to 1 + 3e-5 or so
 HALF_PRECISION = 2.0**-8  # the relative error of a score that was rounded to bfloat16
 LARGEST_LOG_RATIO = 30.0
+
+DOUBTED = -0.01  # the other side's score, under which it does not share a sampler's certainty
+FEWEST_ENDS, RARER_WITHIN = 3, 4  # rows that end so, and how much rarer such tokens are elsewhere
+APPENDED = (
+    "rows end with a token that the sampler scores exactly 0 and the other side doubts, as when a "
+    "framework appends an end token after a stop string; that widens the interval"
+)
 
 VARIED = 8  # distinct scores in a row, from which equal scores are taken to mean equal tokens
 SHIFTED = 0.5  # of the mean difference, under which a shift is named as the cause
@@ -62,13 +69,36 @@ class Scores:
 
 def distance_of_scores(scores: Scores, length: int, goal: Goal) -> Estimate:
     lengths = measured_lengths(length)
-    known = np.concatenate([_values(block, lengths) for block in scores.blocks()], 1)
+    upper = lower = _all_values(scores, lengths)
+    notices = []
+    if len(ends := appended_ends(scores)):
+        other = scores.other.copy()
+        other[ends] = 0  # as if the token were not there
+        lower = _all_values(replace(scores, other=other), lengths)
+        notices.append(f"{len(ends):,} of {len(scores.counts):,} {APPENDED}")
     unknown = np.zeros(int((scores.counts == 0).sum()))
     by_length = (
-        Brackets.of(np.append(values, unknown)[:, None], np.append(values, unknown + 1)[:, None])
-        for values in known
+        Brackets.of(np.append(least, unknown)[:, None], np.append(most, unknown + 1)[:, None])
+        for least, most in zip(lower, upper, strict=True)
     )
-    return distance_of_rows(by_length, lengths, len(scores.counts), goal)
+    estimate = distance_of_rows(by_length, lengths, len(scores.counts), goal)
+    return replace(estimate, notices=[*notices, *estimate.notices])
+
+
+def appended_ends(scores: Scores) -> Ints:
+    """The places of last tokens that may never have been drawn."""
+    forced = (scores.drawn == 0) & (scores.other < DOUBTED)
+    last = scores.starts[1:][scores.counts > 0] - 1
+    ends, within = last[forced[last]], len(forced) - len(last)
+    ends = ends[scores.other[ends - 1] > -np.inf]  # or the row is ruled out either way
+    if len(ends) < FEWEST_ENDS or not within:
+        return ends[:0]
+    elsewhere = (np.count_nonzero(forced) - len(ends)) / within
+    return ends if len(ends) / len(last) > RARER_WITHIN * elsewhere else ends[:0]
+
+
+def _all_values(scores: Scores, lengths: Sequence[int]) -> Floats:
+    return np.concatenate([_values(block, lengths) for block in scores.blocks()], 1)
 
 
 def _values(block: Scores, lengths: Sequence[int]) -> Floats:

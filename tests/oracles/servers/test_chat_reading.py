@@ -24,7 +24,8 @@ def step(text, prob, listed=((" a", 0.5), ("b", 0.3), *TAIL), **more):
 
 
 def read(steps, ending="length", counted=None, own_stops=True, stop=(0,), asked=20):
-    choice = {"logprobs": {"content": steps}, "finish_reason": ending}
+    message = {"content": "".join(x["token"] for x in steps)}
+    choice = {"message": message, "logprobs": {"content": steps}, "finish_reason": ending}
     reply = {"choices": [choice], "usage": {"completion_tokens": counted or len(steps)}}
     return Reader(SPELLINGS, 3, frozenset(stop), own_stops).read(parse_reply(reply, asked), 0)
 
@@ -45,9 +46,15 @@ B = step("b", 0.3)
         ({"steps": [B], "ending": "stop", "own_stops": False}, [3, UNKNOWN, PAD]),
         ({"steps": [B, step("</s>", 0.1)], "ending": "stop", "stop": ()}, [3, 0, UNKNOWN]),
         ({"steps": [B, B, B], "own_stops": False, "stop": (3,)}, [3, PAD, PAD]),
+        # It writes on past its end, or is only padded.
+        ({"steps": [B, step("</s>", 0.1), B]}, [3, 0, 3]),
+        ({"steps": [step("</s>", 0.1), B], "ending": "stop"}, [0, 3, STOPPED]),
+        ({"steps": [B, step("</s>", 0.1), step("</s>", 1, ())], "ending": "stop"}, [3, 0, PAD]),
+        ({"steps": [B, step("</s>", 0.1), step("</s>", 1, ())]}, [UNKNOWN, PAD, PAD]),
+        ({"steps": [B, step("</s>", 0.1), step("</s>", 0.1)]}, [3, 0, 0]),
         # A limit of the server's own, a call of a tool, and a filter.
         ({"steps": [B]}, [3, UNKNOWN, PAD]),
-        ({"steps": [B], "ending": "tool_calls"}, [3, UNKNOWN, PAD]),
+        ({"steps": [B], "ending": "tool_calls"}, [UNKNOWN, PAD, PAD]),
         ({"steps": [B], "ending": "content_filter"}, [UNKNOWN, PAD, PAD]),
         # é came as two tokens and only the second has a step; or its parts are shown as broken.
         ({"steps": [B, step("é", 0.01)], "counted": 3}, [3, UNKNOWN, PAD]),

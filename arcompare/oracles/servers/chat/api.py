@@ -8,18 +8,16 @@ import httpx
 
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
+from arcompare.oracles.servers.chat.parameters import OURS
 from arcompare.oracles.servers.chat.replies import ALTERNATIVES, FILTERED, Reply, parse_reply
 from arcompare.oracles.servers.client import Client, Refused, Unavailable
 from arcompare.oracles.servers.llamacpp import other_names
 from arcompare.oracles.servers.protocol import NO_PENALTIES, Card, choose_model
 
-BY_A_FILTER = re.compile(r"content.(filter|management|policy)|moderation", re.IGNORECASE)
+BY_A_FILTER = re.compile(
+    r"content.(filter|management|policy)|moderation|input was flagged", re.IGNORECASE
+)
 OF_SCORES = re.compile(r"log.?prob|top_n_tokens", re.IGNORECASE)
-# What the measure depends on, beside the sampler's fields.
-OURS = {"model", "messages", "tools", "chat_template_kwargs", "chat_template", "seed", "stream"}
-OURS |= {"max_tokens", "max_completion_tokens", "max_new_tokens", "n_predict", "min_tokens"}
-OURS |= {"logprobs", "top_logprobs", "n", "best_of", "echo", "stop", "stop_token_ids", "ignore_eos"}
-OURS |= {"add_generation_prompt", "continue_final_message"}
 
 
 class NoScores(Refused):
@@ -76,7 +74,9 @@ class ChatApi:
                 lambda reply: parse_reply(reply, asked.alternatives),
             )
         except (Refused, Unavailable) as refusal:
-            if isinstance(refusal, Refused) and BY_A_FILTER.search(refusal.complaint):
+            # OpenRouter answers 403 to a prompt that it moderates.
+            of_the_prompt = isinstance(refusal, Refused) or refusal.complaint.startswith("HTTP 403")
+            if of_the_prompt and BY_A_FILTER.search(refusal.complaint):
                 return FILTERED
             if not (other := _reworded(asked, body, refusal.complaint)):
                 if scored and OF_SCORES.search(refusal.complaint):

@@ -1,6 +1,7 @@
 """A chat endpoint as an oracle. A sequence is one completion, which is bought once."""
 
 import copy
+import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -8,16 +9,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.errors import InputError, blaming_url
-from arcompare.oracles.one_sided import ByText, Receipt, Remote, ReplyText, Samples
+from arcompare.errors import InputError, RunError, blaming_url
+from arcompare.oracles.one_sided import ByText, Receipt, Remark, Remote, ReplyText, Samples
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.servers.chat.api import ChatApi, NoScores
 from arcompare.oracles.servers.chat.reading import Fault, Reader
-from arcompare.oracles.servers.chat.replies import Reply
+from arcompare.oracles.servers.chat.replies import FILTERED, UNSAID, Reply
 from arcompare.oracles.servers.client import Refused, Unavailable
 from arcompare.oracles.walk import Ints
 
 SEEDS = 2**31 - 1  # some servers take no more, and others drop the higher bits
+# After so many replies in a row without scores, so many more requests must get none either.
+UNSCORED_IN_A_ROW, PROBES = 3, 12
 OLLAMA = (
     "Ollama applies its top_k, min_p and repeat_penalty after scoring, and no request can set "
     "them; put PARAMETER top_k 0 and PARAMETER repeat_penalty 1 in the Modelfile"
@@ -123,14 +126,44 @@ class Endpoint(Remote):
     def _buy(self, orders: Sequence[Order], scored: bool) -> None:
         chats = {order.prompt: self.settings.chat(order.prompt) for order in orders}
         by_text = self.receipts.by_text
+        arrived: list[bool] = []  # whether each reply that is not empty lacked scores
+        held: dict[Order, Reply] = {}  # without scores, and kept only if those have not stopped
 
         def buy(order: Order) -> None:
             reply = self._complete(chats[order.prompt], order.seed, scored)
             if scored or not (by_text and by_text.in_bytes):
                 self._require_same_prompt(reply, chats[order.prompt])
-            self._keep(order, reply, scored)
+            lacking = scored and self._lacks_scores(reply)
+            if reply.text or reply.steps:
+                arrived.append(lacking)
+            if lacking:
+                held[order] = reply
+            else:
+                self._keep(order, reply, scored)
 
         self.api.client.map(buy, orders)
+        if arrived and all(arrived[-UNSCORED_IN_A_ROW:]):
+            self._require_scores(next(iter(held)).seed)
+        for order, reply in held.items():
+            self._keep(order, reply, scored)
+
+    def _lacks_scores(self, reply: Reply) -> bool:
+        known = (step.scored and not math.isnan(step.drawn.log_p) for step in reply.steps)
+        return reply.ending != FILTERED.ending and not any(known)
+
+    def _require_scores(self, seed: int) -> None:
+        """Asks after a prompt that had scores before. These replies are no draws."""
+        scored = (x for x in self.receipts.samples.values() if (x.log_p < 0).any())
+        if (known := next(scored, None)) is None:
+            return
+        chat = self.settings.chat(int(known.prompt[0]))
+        probes = (self._complete(chat, (seed + i) % SEEDS, True) for i in range(1, PROBES + 1))
+        if all(map(self._lacks_scores, probes)):
+            raise RunError(
+                f"the {self.side}'s endpoint stopped giving scores (logprobs) after "
+                f"{len(self.receipts.samples):,} replies; once they are back, the same command "
+                "goes on from its output folder"
+            )
 
     def _complete(self, chat: ChatRequest, seed: int, scored: bool) -> Reply:
         reply = self.api.complete(chat.fields, seed, scored)
@@ -141,6 +174,10 @@ class Endpoint(Remote):
     def _keep(self, order: Order, reply: Reply, scored: bool) -> None:
         read = self.reader.read if scored else self.reader.as_text
         self.receipts.add(Receipt(order.number, order.seed, read(reply, order.prompt)))
+        by_text = self.receipts.by_text
+        expects_ending = bool(by_text and by_text.says_endings)
+        if remark := self.reader.remark(reply, scored, expects_ending):
+            self.receipts.add(Remark(remark))
 
     def _try_scores(self, orders: Sequence[Order]) -> None:
         """One at a time, so that a refusal costs little. The replies are draws like any."""
@@ -195,7 +232,8 @@ class Endpoint(Remote):
         notice = f"the {self.side}'s endpoint {' and '.join(causes)}, so it is judged by its text"
         if in_bytes:
             notice += ", and length counts bytes"
-        return ByText(in_bytes, notice if causes else "")
+        says_endings = in_bytes or any(x.ending != UNSAID for x in replies.values())
+        return ByText(in_bytes, notice if causes else "", says_endings)
 
     def _doubt_of_tokens(self, replies: Mapping[Order, Reply]) -> str | None:
         """Why its tokens may not be ours. Cut at other places, equal texts would seem to differ."""

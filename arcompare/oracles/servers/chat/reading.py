@@ -1,22 +1,37 @@
-"""A reply as token ids and scores. From the first thing that is in doubt, the rest is UNKNOWN."""
+"""An endpoint's reply or a file's row, read whole: as token ids and scores, or as text.
+
+From the first thing that is in doubt the rest is unknown, and `Reader.remark` says why.
+"""
 
 import math
+import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from arcompare.oracles.one_sided import STOPPED, UNKNOWN, FinishReason, ReplyText, Samples
-from arcompare.oracles.servers.chat.replies import ALTERNATIVES, Entry, Reply, Step
+from arcompare.oracles.one_sided import (
+    EMPTY_THOUGHT,
+    STOPPED,
+    UNKNOWN,
+    FinishReason,
+    ReplyText,
+    Samples,
+)
+from arcompare.oracles.servers.chat.replies import ALTERNATIVES, UNSAID, Entry, Reply, Step
 from arcompare.oracles.walk import PAD
 
 BROKEN = "\ufffd".encode()  # what servers show for part of a character
 SLACK = 1e-3  # of probability, within which two scores are the same
 FOREIGN_SHARE = 0.02  # of a reply's tokens and alternatives; past it the tokenizer is another
+NAMED_FIELDS = 6  # in one remark
 NO_REASONING = "switch its reasoning off, as with extra_body.reasoning_effort=none"
+WHOLE = ("stop", "length", UNSAID)  # the endings of a reply that nothing has cut short
+OTHER_TEXT = "a text that is not what their tokens spell"
+WRITES_ON = "go on past a stop token, which counts as a difference; check the engine's end tokens"
 
 
 class Fault(NamedTuple):
@@ -31,6 +46,7 @@ class Spellings:
     within: Mapping[int, bytes]
     opening: Mapping[int, bytes]
     special: Collection[int]
+    decode: Callable[[Sequence[int]], str] | None = None  # if a text is not its tokens' bytes
 
     @cached_property
     def ids(self) -> dict[bytes, set[int]]:
@@ -38,6 +54,25 @@ class Spellings:
         for token, spelling in self.within.items():
             found[spelling].add(token)
         return found
+
+    @cached_property
+    def _special_strings(self) -> re.Pattern[str]:
+        strings = {self.within.get(token, b"").decode(errors="ignore") for token in self.special}
+        return re.compile("|".join(map(re.escape, sorted(strings, key=len, reverse=True))))
+
+    def spell(self, entries: Sequence[Entry]) -> str:
+        ids = [self.id_of(entry) for entry in entries]
+        if self.decode:
+            return self.decode([token for token in ids if token is not None])
+        pieces = (
+            x.spelling if i is None else self.within[i] for i, x in zip(ids, entries, strict=True)
+        )
+        return b"".join(pieces).decode(errors="replace")
+
+    def bare(self, text: str) -> str:
+        """Without what honest servers show or leave out as they like."""
+        text = EMPTY_THOUGHT.sub("", self._special_strings.sub("", text))
+        return "".join(text.split()) if self.decode else text.strip().strip("\ufeff")
 
     def id_of(self, entry: Entry, trimmed: bool = False) -> int | None:
         """None unless just one token fits. With `trimmed`, a first space may have been dropped."""
@@ -62,14 +97,17 @@ class Reader:
     length: int
     stop: frozenset[int]
     own_stops: bool  # the stop tokens are the models' own, so one of them ends any reply
+    end: int | None = None  # the token that ends any reply, even if the stop tokens are the user's
 
     def read(self, reply: Reply, prompt: int) -> Samples:
+        """Tokens past a stop token are kept. The local model gives them a probability of 0."""
+        reply = self._unpadded(reply)
         listed = (1, self.length, ALTERNATIVES[0])
         tokens, log_p = np.full((1, self.length), PAD, "i4"), np.zeros((1, self.length))
         sample = Samples(
             np.array([prompt]), tokens, log_p, np.zeros(listed, "i4"), np.zeros(listed)
         )
-        steps = reply.steps[: self._sure_steps(reply)]
+        steps, passed = reply.steps[: self._sure_steps(reply)], self._stops_passed(reply)
         for t in range(self.length):
             if t < len(steps):
                 last = t + 1 == len(reply.steps) and reply.ending == "stop"
@@ -78,9 +116,66 @@ class Reader:
                 sample.top_p[0, t, : len(top)] = list(top.values())
             else:
                 tokens[0, t], log_p[0, t] = self._after(reply, t), math.nan
-            if tokens[0, t] in (UNKNOWN, STOPPED, *self.stop):
+            if tokens[0, t] == STOPPED and passed:
+                log_p[0, t] = 0  # no score could make this reply possible
+            if tokens[0, t] == UNKNOWN or (
+                tokens[0, t] in (STOPPED, *self.stop) and t not in passed
+            ):
                 break
         return sample
+
+    def as_text(self, reply: Reply, prompt: int) -> ReplyText:
+        """A reply that was tampered with says nothing, and one that was cut only how it begins."""
+        if self._doubt_of_text(reply):
+            return ReplyText(prompt, "", FinishReason.CUT)
+        if self._is_short(reply):
+            return ReplyText(prompt, reply.text, FinishReason.CUT)
+        if reply.ending == "stop" and (reply.completion_tokens or 0) <= self.length:
+            return ReplyText(prompt, reply.text, FinishReason.STOP)
+        ending = FinishReason.UNSAID if reply.ending == UNSAID else FinishReason.LENGTH
+        return ReplyText(prompt, reply.text, ending)
+
+    def from_tokens(self, reply: Reply) -> Reply:
+        """Where every token is known, the text is theirs, up to `length`."""
+        reply = self._unpadded(reply)
+        entries = [step.drawn for step in reply.steps]
+        ids = [self.spellings.id_of(entry) for entry in entries]
+        unseen = (reply.completion_tokens or len(ids)) - len(ids) - (reply.ending == "stop")
+        if not ids or unseen > 0 or reply.ending == "content_filter":
+            return reply
+        if not self._text_fits(reply):
+            return (
+                reply if _parsed_out(reply) else reply._replace(unread=(*reply.unread, OTHER_TEXT))
+            )
+        named = (i is not None or x.spelling for i, x in zip(ids, entries, strict=True))
+        if reply.ending != "stop" and not all(named):
+            return (
+                reply
+                if reply.text
+                else reply._replace(unread=(*reply.unread, "a token with no name"))
+            )
+
+        hidden = self._hides_its_stop(reply) and ids[-1] not in self.stop
+        wrote_on = reply.ending == "length" and self._stops_passed(reply)
+        stopped = reply.ending == "stop" or (ids[-1] in self.stop and not wrote_on)
+        ending = "stop" if stopped and len(ids) + hidden <= self.length else "length"
+        shown = entries[: min(len(ids) - (ids[-1] in self.stop), self.length)]
+        text, count = self.spellings.spell(shown), len(shown)
+        return reply._replace(
+            text=text, ending=ending, completion_tokens=count, reasons=False, calls=False
+        )
+
+    def remark(self, reply: Reply, scored: bool, expects_ending: bool) -> str | None:
+        """What the user must be told of replies like this one, as they are read."""
+        reply = self._unpadded(reply)
+        doubt = self._doubt_of_tokens(reply) if scored else self._doubt_of_text(reply)
+        if not doubt and self._writes_on(reply):
+            return WRITES_ON
+        if not doubt and self._is_short(reply):
+            doubt = "were cut short of `length`"
+        if not doubt and expects_ending and reply.ending == UNSAID:
+            doubt = "give no finish_reason"
+        return doubt and f"{doubt}, and count as unknown"
 
     def fault(self, reply: Reply) -> Fault | None:
         """Why the scores of an endpoint whose replies were all like this could not be used."""
@@ -91,6 +186,8 @@ class Reader:
             return Fault("filters its replies")
         if reply.reasons and (unscored or not reply.steps):
             return Fault(f"draws reasoning tokens that it does not score; {NO_REASONING}")
+        if reply.calls and not reply.steps:
+            return Fault("parses out calls of tools, and gives no scores for them", "tokens")
         if not reply.steps and not reply.text:
             return Fault("gives empty replies")
         if len(foreign) > 1 + FOREIGN_SHARE * len({x.spelling for x in entries}):
@@ -121,14 +218,61 @@ class Reader:
             )
         return None
 
-    def as_text(self, reply: Reply, prompt: int) -> ReplyText:
-        """A reply that was tampered with says nothing, and one that was cut only how it begins."""
-        if self.text_fault(reply) or reply.ending not in ("stop", "length", "None"):
-            return ReplyText(prompt, "", FinishReason.CUT)
-        if reply.ending == "stop":
-            return ReplyText(prompt, reply.text, FinishReason.STOP)
-        short = reply.ending == "length" and (reply.completion_tokens or self.length) < self.length
-        return ReplyText(prompt, reply.text, FinishReason.CUT if short else FinishReason.LENGTH)
+    def _doubt_of_text(self, reply: Reply) -> str | None:
+        if doubt := _doubt_of_all(reply) or _parsed_out(reply):
+            return doubt
+        if (reply.completion_tokens or 0) > self.length + 1:
+            return "count more tokens than `length`, as hidden reasoning would"
+        return None if reply.ending in WHOLE else _odd_ending(reply)
+
+    def _doubt_of_tokens(self, reply: Reply) -> str | None:
+        if doubt := _doubt_of_all(reply):
+            return doubt
+        if not reply.steps and (reply.text or _parsed_out(reply)):
+            return _parsed_out(reply) or "came without scores"
+        if not self._text_fits(reply):
+            return _parsed_out(reply) or f"have {OTHER_TEXT}"
+        if self._unscored(reply):
+            hidden = "count tokens that they do not show, such as reasoning or parts of a character"
+            return _parsed_out(reply) or hidden
+        if reply.ending in ("stop", "length") or len(reply.steps) >= self.length:
+            return None
+        ended = reply.steps and self.spellings.id_of(reply.steps[-1].drawn) in self.stop
+        return None if ended else _parsed_out(reply) or _odd_ending(reply)
+
+    def _is_short(self, reply: Reply) -> bool:
+        return reply.ending == "length" and (reply.completion_tokens or self.length) < self.length
+
+    @cached_property
+    def _ends(self) -> frozenset[int]:
+        """The stop tokens past which nothing may come. The user's others only cut both sides."""
+        return self.stop if self.own_stops else self.stop & {self.end}
+
+    def _stops_passed(self, reply: Reply) -> list[int]:
+        """The steps that drew a token which ends any reply, and yet have another after them."""
+        drawn = (self.spellings.id_of(step.drawn) for step in reply.steps[:-1])
+        return [t for t, token in enumerate(drawn) if token in self._ends]
+
+    def _writes_on(self, reply: Reply) -> bool:
+        if reply.steps:
+            return any(t + 1 < self.length for t in self._stops_passed(reply))
+        ends = (self.spellings.within[x] for x in self._ends if x in self.spellings.special)
+        rests = (reply.text.partition(end.decode(errors="replace"))[2] for end in ends)
+        return any(map(self.spellings.bare, rests))
+
+    def _unpadded(self, reply: Reply) -> Reply:
+        """Rows may be filled up after their stop tokens, with a special token or zeros."""
+        if not (passed := self._stops_passed(reply)):
+            return reply
+        steps, rest = reply.steps[: passed[0] + 1], reply.steps[passed[0] + 1 :]
+        filler, *others = {self.spellings.id_of(step.drawn) for step in rest}
+        zeros = filler == 0 and not any(step.drawn.log_p < 0 for step in rest)
+        drawn = any(step.listed for step in rest)
+        if others or drawn or not (zeros or filler in self.spellings.special):
+            return reply
+        if reply.ending == "length":  # it says that it did not stop, and these may have been drawn
+            return reply._replace(unread=(*reply.unread, "finish_reason=length with padding"))
+        return reply._replace(steps=steps, completion_tokens=len(steps))
 
     def _unscored(self, reply: Reply) -> int:
         """The tokens that were drawn and have no step, apart from a stop token."""
@@ -143,22 +287,37 @@ class Reader:
     def _sure_steps(self, reply: Reply) -> int:
         """How many steps are known to be the first tokens, with none left out between them."""
         uncounted = reply.reasons and not reply.completion_tokens
-        if reply.ending == "content_filter" or uncounted or not self._spells_its_text(reply):
+        if _doubt_of_all(reply) or uncounted or not self._text_fits(reply):
             return 0
-        if not self._unscored(reply):
+        if not (unscored := self._unscored(reply)):
             return len(reply.steps)
         # Servers leave out a token that ends within a character, and give the next one all of it.
-        wide = (t for t, step in enumerate(reply.steps) if not step.drawn.spelling.isascii())
-        return 0 if reply.reasons else next(wide, 0)
+        wide = [t for t, step in enumerate(reply.steps) if not step.drawn.spelling.isascii()]
+        # The last character may lack all but its last byte.
+        parts = len(reply.text.encode()) - len(reply.text) + 3 * (reply.ending != "stop")
+        may_think = unscored > 1 and b"</think>" in self.spellings.ids
+        return (
+            wide[0] if wide and unscored <= parts and not (may_think or _parsed_out(reply)) else 0
+        )
+
+    def _text_fits(self, reply: Reply) -> bool:
+        """Whether its tokens spell all its text, and more only where that was parsed out."""
+        if not reply.has_text:
+            return not _parsed_out(reply)
+        entries, bare = [step.drawn for step in reply.steps], self.spellings.bare
+        text, spelled = bare(reply.text), bare(self.spellings.spell(entries))
+        if _parsed_out(reply):
+            return text != spelled and self._spells_its_text(reply)
+        if BROKEN.decode() in text + spelled or self._unscored(reply):
+            return self._spells_its_text(reply)
+        stopped = entries and self.spellings.id_of(entries[-1]) in self.stop
+        return text == spelled or bool(stopped and text == bare(self.spellings.spell(entries[:-1])))
 
     def _spells_its_text(self, reply: Reply) -> bool:
-        """In ASCII, since servers differ on broken characters, and with or without specials."""
-        within, special = self.spellings.within, self.spellings.special
-        drawn = [(self.spellings.id_of(step.drawn), step.drawn) for step in reply.steps]
-        pieces = [(i, x.spelling if i is None else within[i]) for i, x in drawn]
-        joins = (b"".join(x for i, x in pieces if i not in hidden) for hidden in ((), special))
-        text = reply.text.encode("ascii", "ignore").strip()
-        return any(text in join.decode("ascii", "ignore").encode() for join in joins)
+        """At least that. In ASCII, since servers differ on broken characters."""
+        texts = reply.text, self.spellings.spell([step.drawn for step in reply.steps])
+        text, spelled = (self.spellings.bare(x).encode("ascii", "ignore") for x in texts)
+        return text.strip() in spelled
 
     def _step(self, step: Step, first: bool, last: bool) -> tuple[int, float, dict[int, float]]:
         """The token, its score, and the probabilities of the listed tokens."""
@@ -187,8 +346,29 @@ class Reader:
     def _after(self, reply: Reply, t: int) -> int:
         """What was drawn where the steps end."""
         whole = t == len(reply.steps) and not self._unscored(reply) and not reply.reasons
-        whole = whole and bool(reply.steps or not reply.text)
+        whole = whole and bool(reply.steps or not (reply.text or reply.calls or reply.unread))
         return STOPPED if whole and self.own_stops and self._hides_its_stop(reply) else UNKNOWN
+
+
+def _doubt_of_all(reply: Reply) -> str | None:
+    if reply.ending == "content_filter":
+        return "were filtered or failed"
+    if reply.unread:
+        names = ", ".join(ascii(name)[1:-1][:60] for name in reply.unread[:NAMED_FIELDS])
+        return f"come with what cannot be allowed for ({names})"
+    return None
+
+
+def _parsed_out(reply: Reply) -> str | None:
+    if reply.reasons or reply.calls:
+        return f"had {'reasoning' if reply.reasons else 'a tool call'} parsed out of their text"
+    return None
+
+
+def _odd_ending(reply: Reply) -> str:
+    if reply.ending == UNSAID:
+        return "end early with no stop token and no finish_reason"
+    return f"end with the finish_reason {reply.ending!a:.40}"
 
 
 def _nameless(entry: Entry) -> bool:

@@ -2,12 +2,18 @@
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 ALTERNATIVES = (20, 10, 5)  # asked for at each step, until the endpoint takes one of these
 STAND_IN = -9999  # and anything under it, for a score that the server does not give
 _BY_ID = re.compile(r"token_id:(\d+)")
 STOPS = ("eos", "eos_token", "end_turn")  # what some servers say in place of "stop"
+UNSAID = "None"  # the ending of a reply that gives no finish_reason
+# The fields of a message and the types of its parts. Any other that is filled makes it unknown.
+REASONING = ("reasoning_content", "reasoning", "reasoning_details", "thinking")
+CALLS = ("tool_calls", "function_call")
+PLAIN = ("role", "name", "index", "content", "text", "output_text")
 
 
 class Entry(NamedTuple):
@@ -30,6 +36,9 @@ class Reply(NamedTuple):
     completion_tokens: int | None
     reasons: bool  # it speaks of reasoning, which the steps may or may not cover
     system: str = ""  # its `system_fingerprint`
+    calls: bool = False  # a call of a tool was parsed out of its text
+    unread: tuple[str, ...] = ()  # fields of it or its request, whose effect is not known
+    has_text: bool = True  # a row may give its ids alone
 
 
 FILTERED = Reply([], "", "content_filter", None, None, False)
@@ -40,16 +49,31 @@ def parse_reply(reply: Any, alternatives: int) -> Reply:
     message, details = choice.get("message") or {}, usage.get("completion_tokens_details") or {}
     scores, ending = choice.get("logprobs") or {}, str(choice.get("finish_reason"))
     steps = [_step(entry, alternatives) for entry in scores.get("content") or []]
-    reasoning = message.get("reasoning_content") or message.get("reasoning")
+    filled = _filled(message)
     return Reply(
         steps=steps or _in_columns(scores, alternatives),
         text=_text(message.get("content")),
         ending="stop" if ending in STOPS else ending,
         prompt_tokens=int(usage.get("prompt_tokens") or 0) or None,
         completion_tokens=int(usage.get("completion_tokens") or 0) or None,
-        reasons=bool(reasoning or details.get("reasoning_tokens")),
+        reasons=bool(filled.intersection(REASONING) or details.get("reasoning_tokens")),
         system=str(reply.get("system_fingerprint") or ""),
+        calls=bool(filled.intersection(CALLS)) or ending in CALLS,
+        unread=tuple(f"message.{x}" for x in sorted(filled - {*REASONING, *CALLS, *PLAIN})),
     )
+
+
+def holds_nothing(value: Any) -> bool:
+    """Servers and tables fill in what they do not use."""
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(holds_nothing, value.values() if isinstance(value, Mapping) else value))
+    return value is None or value is False or value == "" or value != value  # the last is NaN
+
+
+def _filled(message: Any) -> set[str]:
+    names = {name for name, value in message.items() if not holds_nothing(value)}
+    parts = content if isinstance(content := message.get("content"), list) else []
+    return names | {str(part.get("type") or "text") for part in parts}
 
 
 def _text(content: Any) -> str:
