@@ -27,7 +27,9 @@ SHIFTS_SHARE = 0.8  # of δ; the rates have the rest
 FIRST_BATCH = 32
 ROUGH = 64  # draws for the rates, where the distance has already answered for the shifts
 
-Judge = Callable[[Ints], Sequence[float]]  # each behaviour's value for one output, or NaN
+# For one output, each behaviour's value and then whether it was cut; NaN where it is not known.
+Judge = Callable[[Ints], Sequence[float]]
+Shares = tuple[float | None, float | None]  # of the reference's outputs and of the candidate's
 Estimated = tuple[float, float, float]  # the value, low and high
 
 
@@ -45,6 +47,7 @@ class Shifts(Tally[Outputs]):
 
     def __init__(self, judge: Judge, count: int, epsilon: float, delta: float):
         self.judge, self.done = judge, 0
+        self.was_cut, self.u = np.zeros((2, 0))
         self.each = [_Behaviour(epsilon, delta / count) for _ in range(count)]
 
     def observe(self, draws: Outputs) -> None:
@@ -86,8 +89,14 @@ class Shifts(Tally[Outputs]):
     def results(self) -> list[Shift]:
         return [behaviour.result for behaviour in self.each]
 
+    def cut(self) -> Shares:
+        was_cut, u = self.was_cut[: self.done], self.u[: self.done]
+        return share(was_cut, 1 + u), share(was_cut, 1 - u)
+
     def _add(self, draws: Outputs) -> Flags:
-        values = np.array([self.judge(tokens) for tokens in draws.tokens], float).T
+        *values, was_cut = np.array([self.judge(tokens) for tokens in draws.tokens], float).T
+        self.was_cut = np.append(self.was_cut[: self.done], was_cut)
+        self.u = np.append(self.u[: self.done], draws.u)
         tight = [one.add(f, draws.u) for one, f in zip(self.each, values, strict=True)]
         return np.all(tight, axis=0)
 
@@ -135,6 +144,12 @@ class _Behaviour:
         )
         self.result = Shift(reference, candidate, (shift, low, high))
         self.tight = bool(self.trajectories[0].tight[count - 1])
+
+
+def share(values: Floats, weights: Floats | float = 1.0) -> float | None:
+    """The mean of the values that are known, unless they weigh less than one output."""
+    counted = np.where(np.isnan(values), 0, weights)
+    return float(np.nansum(values * counted) / counted.sum()) if counted.sum() >= 1 else None
 
 
 def _columns(f: Floats, u: Floats) -> tuple[Floats, Floats, Floats]:

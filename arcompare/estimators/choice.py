@@ -13,7 +13,7 @@ from arcompare.estimators.paper.histogram import histogram
 from arcompare.estimators.protocols import Estimator, Goal, Task
 from arcompare.estimators.ratio import audited, in_bytes, one_sided
 from arcompare.estimators.ratio.two_sided import ratio
-from arcompare.estimators.rows.file import file_distance, group_distance
+from arcompare.estimators.rows.file import file_distance
 from arcompare.estimators.sandwich import sandwich
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.text.pair import TextPair
@@ -32,7 +32,6 @@ ESTIMATORS: dict[str, tuple[Estimator, float]] = {
 class Choice(NamedTuple):
     name: str
     estimator: Estimator
-    for_a_group: Estimator  # on some of the prompts, once the whole has been measured
     outputs: Callable[[Any], Task[Outputs]] = behaviours.task  # further draws for behaviours
 
 
@@ -48,16 +47,16 @@ def name_for(asked: str, pair: Pair) -> str:
 def choose(name: str, pair: Pair) -> Choice:
     """An endpoint must have been settled."""
     if name == "rows":
-        return Choice(name, file_distance, group_distance)
+        return Choice(name, file_distance)
     if isinstance(pair, TextPair):
-        return Choice(name, in_bytes.text_distance, in_bytes.text_distance, in_bytes.outputs_task)
+        return Choice(name, in_bytes.text_distance, in_bytes.outputs_task)
     if isinstance(pair, EndpointPair) and pair.by_text:
         by_text = greedy.greedy_distance if pair.greedy else sampled.lower_bound
-        return Choice(name, by_text, by_text, outputs_task)
+        return Choice(name, by_text, outputs_task)
     if pair.one_sided is not None:
-        whole = audited.audited_distance if isinstance(pair, EndpointPair) else one_sided.one_sided
-        return Choice(name, whole, one_sided.one_sided, one_sided.outputs_task)
-    return Choice(name, ESTIMATORS[name][0], ESTIMATORS[name][0])
+        own = audited.audited_distance if isinstance(pair, EndpointPair) else one_sided.one_sided
+        return Choice(name, own, one_sided.outputs_task)
+    return Choice(name, ESTIMATORS[name][0])
 
 
 def endpoint_cost(pair: EndpointPair, goal: Goal, by_text: bool) -> str:

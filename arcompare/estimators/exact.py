@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from arcompare.errors import InputError
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.curve import half_life
 from arcompare.estimators.protocols import Estimate, Goal, Session
 from arcompare.oracles.pair import Pair
@@ -13,6 +14,7 @@ from arcompare.oracles.roles import CANDIDATE, REFERENCE
 from arcompare.oracles.walk import Floats, Ints
 
 BYTES_AT_ONCE = 2**29
+NEGLIGIBLE = 1e-4  # of a side's probability
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ def exact(pair: Pair, goal: Goal, session: Session) -> Estimate:
     level = _Level(np.arange(count), np.zeros((count, 0), int), np.full((2, count), 1 / count))
     curve: list[tuple[float, float, float]] = []
     closed, visited = 0.0, 0  # `closed` is the distance within branches that are not followed
+    stops, (stopped, cut) = np.isin(range(pair.alphabet_size), list(pair.stop)), np.zeros((2, 2))
     _check_size(count, goal)
     session.announce(f"exact: at most {goal.max_sequences:,} prefixes")
     for t in range(pair.length):
@@ -38,25 +41,30 @@ def exact(pair: Pair, goal: Goal, session: Session) -> Estimate:
         for part, mass in _expand(pair, level):
             if not session.running():
                 low = curve[-1][0] if curve and pair.same_order else 0.0
-                return Estimate((low + 1) / 2, low, 1.0, sequences=visited)
+                return Estimate((low + 1) / 2, low, 1.0, caveats=PROVED, sequences=visited)
             gap = np.abs(mass[REFERENCE] - mass[CANDIDATE]) / 2
             distance += gap.sum()
+            stopped += mass[..., stops].sum((1, 2))
             if t + 1 < pair.length:
                 # Past a stop, or a token that one side never gives, the gap no longer changes.
-                follow = (mass > 0).all(0) & ~np.isin(range(pair.alphabet_size), list(pair.stop))
+                follow = (mass > 0).all(0) & ~stops
                 closed += gap[~follow].sum()
                 _check_size(total := total + int(follow.sum()), goal)
                 parent, token = follow.nonzero()
                 tokens = np.column_stack([part.tokens[parent], token])
                 children.append((part.prompt[parent], tokens, mass[:, follow].T))
-            elif not pair.same_order:
+            elif pair.same_order:
+                cut += mass[..., ~stops].sum((1, 2))
+            else:
                 distance += _excess_of_reference(pair, part, mass[REFERENCE])
             session.progress(visited := visited + len(part.prompt), planned, f"length {t + 1}")
         curve.append((min(distance, 1.0),) * 3)
         if children:
             prompt, tokens, masses = map(np.concatenate, zip(*children, strict=True))
             level = _Level(prompt, tokens, masses.T)
-    estimate = Estimate(*curve[-1], True, sequences=visited)
+    known = pair.same_order and (1 - stopped - cut).max() < NEGLIGIBLE  # no branch was left open
+    shares = (float(cut[REFERENCE]), float(cut[CANDIDATE])) if known else None
+    estimate = Estimate(*curve[-1], True, caveats=PROVED, sequences=visited, cut=shares)
     return (
         replace(estimate, curve=curve, half_life=half_life(curve)) if pair.same_order else estimate
     )

@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from numpy.random import Generator
 
+from arcompare.estimators.caveats import NOTHING_DRAWN, Caveats
 from arcompare.estimators.draws import Compared, Costed, Draws, Outputs, Sequences, Values
 from arcompare.oracles.pair import Pair
 
@@ -35,6 +36,7 @@ class Goal:
     max_sequences: int
     max_queries: int
     max_tv: float | None = None
+    groups: int = 0  # if it is the goal of one among so many
     on_outputs: Callable[[Outputs], object] | None = None
     """Is shown the whole outputs among the draws. Where it is set, none should be cut short."""
     on_taken: Callable[[str, Costed], object] | None = None
@@ -85,7 +87,7 @@ class TextFindings:
 class ScoreTest:
     """How well an endpoint's scores were tested."""
 
-    replies: int
+    replies: int  # that had scores to test
     enough: bool  # otherwise no gate may pass
     could_escape: float
 
@@ -94,10 +96,11 @@ class ScoreTest:
 class Estimate:
     """The distance lies in [low, high] with probability 1 − δ, however the run ended."""
 
-    tv: float = 0.5
-    low: float = 0.0
-    high: float = 1.0
+    tv: float
+    low: float
+    high: float
     converged: bool = False
+    caveats: Caveats = field(kw_only=True)
     sequences: int = 0
     queries: int = 0
     simulated_queries: int = 0
@@ -110,6 +113,7 @@ class Estimate:
     lumped: bool = False  # the samples are one side's, and their KL is a lower bound
     values: Values | None = None  # to rank the prompts by
     samples: Sequences | None = None  # whole ones, chosen before they were drawn
+    cut: tuple[float, float] | None = None  # each side's share, if it is known without samples
     # Of an endpoint, one of these:
     judged: TextFindings | None = None
     tested: ScoreTest | None = None
@@ -120,10 +124,7 @@ class Estimate:
         draws = self.samples
         return float(draws.kl.sum() / draws.drawn.sum()) if isinstance(draws, Compared) else 0.0
 
-    @property
-    def trusted_high(self) -> float:
-        """The upper bound that a gate may go by."""
-        return 1.0 if self.tested and not self.tested.enough else self.high
 
+UNMEASURED = Estimate(0.5, 0.0, 1.0, caveats=NOTHING_DRAWN)
 
 Estimator = Callable[[Any, Goal, Session], Estimate]  # of a `Pair`, or of one kind of them

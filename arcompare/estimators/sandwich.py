@@ -15,6 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.confidence.betting import ConfidenceSequence
 from arcompare.estimators.confidence.interval import Interval
 from arcompare.estimators.draws import Bracket
@@ -137,7 +138,7 @@ def sandwich(pair: Pair, goal: Goal, session: Session) -> Estimate:
             last_r, values = r, draws.values()
             # The gap falls like 1/√r, so one that is twice too wide needs four times the draws.
             r *= 4 if draws.gaps().mean() > 2 * widest and _affords(pair, 4 * r, budget) else 2
-    return replace(distance.estimate(), constants={"r": last_r}, values=values)
+    return replace(distance.estimate(PROVED), constants={"r": last_r}, values=values)
 
 
 def send_scouts(oracle: Oracle, steps: Steps, rng: Generator, r: int) -> Allotment:

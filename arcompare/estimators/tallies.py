@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import Caveats
 from arcompare.estimators.confidence.betting import Moments
 from arcompare.estimators.confidence.interval import Interval, clear_gap, gap_remains
 from arcompare.estimators.draws import Bracket
@@ -49,10 +50,11 @@ class Distance(Tally[Bracket]):
         # A gate may be decided long before ±ε, so its batches start small and double.
         return wanted if self.goal.max_tv is None else min(wanted, max(FIRST_GATED_BATCH, done))
 
-    def estimate(self) -> Estimate:
+    def estimate(self, caveats: Caveats) -> Estimate:
         spent = self.budget
         return Estimate(
             *(self.tv, self.low, self.high, self.converged),
+            caveats=caveats,
             sequences=spent.sequences,
             queries=spent.queries,
             limit=self._ending() if self.settled else spent.limit,

@@ -8,6 +8,8 @@ import os
 import struct
 import zlib
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -42,8 +44,13 @@ class Journal:
         batches = (columns for stage in self.stages.values() for columns in stage)
         return sum(len(next(iter(columns.values()))) for columns in batches)
 
-    def batches(self, task: Task[D]) -> list[D]:
-        return [task.record(**columns) for columns in self.stages[task.stage]]
+    def batches(self, task: Task[D], again: Callable[[range], D]) -> list[D]:
+        """One that an older format wrote with too few columns is made `again`, from its numbers."""
+        needed, done, found = {column.name for column in fields(task.record)}, 0, []
+        for columns in self.stages[task.stage]:
+            numbers = range(done, done := done + len(next(iter(columns.values()))))
+            found.append(task.record(**columns) if needed <= columns.keys() else again(numbers))
+        return found
 
     def append(self, stage: str, draws: Draws) -> None:
         columns = vars(draws).items()

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from types import FrameType
 from typing import Never, TypeVar
 
@@ -51,17 +52,20 @@ class JournalCheck:
         draws = math.ceil(2 * math.log(2 / goal.delta) / goal.epsilon)
         return cls(max(draws, DRAWS_FOR_A_BIAS), TOLERANCE * goal.epsilon)
 
-    def check(self, saved: Sequence[D], stage: Stage[D], runner: Runner) -> None:
+    def check(self, saved: Sequence[D], again: Callable[[range], D]) -> None:
         """Whole batches are made again, so that their arithmetic is the same too."""
         ends = np.cumsum([len(batch) for batch in saved]).tolist()
         checked = 0
         for batch, end in zip(saved, ends, strict=True):
             if checked >= self.draws:
                 return
-            again = runner.batches(stage, range(end - len(batch), end), batch.__len__)
-            if not batch.agrees(stage.task.record.join(list(again)), self.tolerance):
+            if not batch.agrees(again(range(end - len(batch), end)), self.tolerance):
                 raise StaleDraws
             checked += len(batch)
+
+
+def _made_again(stage: Stage[D], runner: Runner, numbers: range) -> D:
+    return stage.task.record.join(list(runner.batches(stage, numbers, numbers.__len__)))
 
 
 class RunSession:
@@ -118,12 +122,15 @@ class RunSession:
 
     def _saved(self, task: Task[D]) -> list[D]:
         """The journal's batches, once they have passed their check. Its time is not counted."""
-        saved = self.journal.batches(task) if self.journal else []
-        if not (saved and self.journal_check):
-            return saved
-        began, passed = time.monotonic(), []
-        with step("checking the journal"), self._stopping_on_failure(), self._interruptible():
-            self.journal_check.check(saved, Stage(task, self.seed), self.runner)
+        if not self.journal:
+            return []
+        began, stage, passed = time.monotonic(), Stage(task, self.seed), []
+        again = partial(_made_again, stage, self.runner)
+        with self._stopping_on_failure():
+            saved = self.journal.batches(task, self._interruptible()(again))
+            if saved and self.journal_check:
+                with step("checking the journal"), self._interruptible():
+                    self.journal_check.check(saved, again)
             passed = saved
         self.deadline += time.monotonic() - began
         return passed

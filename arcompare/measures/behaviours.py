@@ -2,21 +2,30 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from arcompare.estimators.behaviours import Shift, Shifts
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import NOT_PICKED, PROVED, Caveats, lacking
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.rows.behaviours import shifts_of_rows
+from arcompare.measures.cut import as_figure
 from arcompare.measures.protocol import Finding, Measure, Run
 from arcompare.oracles.one_sided import UNKNOWN
 from arcompare.oracles.walk import Ints
-from arcompare.results.gates import shift_gate
-from arcompare.results.parts import BehaviourFigure
-from arcompare.settings.behaviours import make_behaviours
+from arcompare.results.gates import Bounds, verdict
+from arcompare.results.parts import MOSTLY, BehaviourFigure
+from arcompare.settings.behaviours import as_mapping, make_behaviours
+from arcompare.system.files import BUNDLED
+
+NEEDS_THE_END = BUNDLED + "json"
+BY_THE_DISTANCE = "no shift can exceed the distance"
 
 
 class Behaviours(Measure):
+    part = "behaviours"
+
     def __init__(self, run: Run):
         super().__init__(run)
         self.behaviours = make_behaviours(self.settings.behaviours)
@@ -29,29 +38,66 @@ class Behaviours(Measure):
     def finish(self, overall: Estimate, budget: Budget) -> Finding:
         pair, max_shift, ceiling = self.loaded.pair, self.settings.max_shift, self._ceiling(overall)
         if isinstance(pair, EndpointPair) and pair.file:
-            count = len(self.behaviours)
-            shifts = shifts_of_rows(pair, self._values, count, self.epsilon, budget, self.session)
+            count, caveats = len(self.behaviours), NOT_PICKED + self.of_sides
+            shifts, cut = shifts_of_rows(
+                pair, self._values, count, self.epsilon, budget, self.session
+            )
             widest = max(max(x - low, high - x) for x, low, high in (x.shift for x in shifts))
             unfinished = "rows" if widest > self.epsilon else None
         else:
-            rough = ceiling <= min(self.epsilon, max_shift or -1)
-            unfinished = self.shifts.finish(self.choice.outputs(pair), budget, self.session, rough)
-            shifts = self.shifts.results()
+            # An endpoint's behaviours are always counted, since its scores may be false.
+            answered = ceiling and ceiling.high <= self.epsilon and not overall.tested
+            task = self.choice.outputs(pair)
+            unfinished = self.shifts.finish(task, budget, self.session, rough=bool(answered))
+            shifts, cut, caveats = self.shifts.results(), self.shifts.cut(), self.of_sides
         figures = [_figure(x.name, shift) for x, shift in zip(self.behaviours, shifts, strict=True)]
-        fields = {"behaviours": figures, "behaviour_epsilon": self.epsilon}
-        return Finding(fields, unfinished, shift_gate(figures, max_shift, ceiling))
+        fields: dict[str, Any] = {"behaviours": figures, "behaviour_epsilon": self.epsilon}
+        if self.loaded.symbols.ends and None not in cut:
+            fields["cut"] = as_figure(*cut)
 
-    def _ceiling(self, overall: Estimate) -> float:
-        """`high`, where it bounds the very outputs that behaviours read and fails at most δ/2."""
+        bounds = []
+        for figure in figures:
+            own = _size(figure, caveats, converged=not unfinished)
+            # A count above the distance's `high` shows that `high` to be wrong.
+            if max_shift and ceiling and own.low <= ceiling.high and own.high > max_shift:
+                own = own._replace(
+                    high=ceiling.high, caveats=ceiling.caveats, since=BY_THE_DISTANCE
+                )
+            bounds.append(own._replace(caveats=own.caveats + self._could_fail(own, cut[0])))
+        return Finding(fields, unfinished, verdict("max_shift", max_shift, bounds))
+
+    def _ceiling(self, overall: Estimate) -> Bounds | None:
+        """No shift exceeds the distance, so its interval may pass `max_shift`.
+
+        It must be on the very outputs that behaviours read, and its `high` fail at most δ/2.
+        """
         usable = self.choice.name in ("ratio", "sandwich", "exact") and not overall.judged
-        return overall.trusted_high if usable else 1.0
+        under = overall.high <= (self.settings.max_shift or -1)
+        return Bounds.of(overall, self.of_sides) if usable and under else None
+
+    def _could_fail(self, bounds: Bounds, cut: float | None) -> Caveats:
+        """JSON that is cut short is JSON on neither side. `cut` is the reference's share."""
+        if as_mapping(self.settings.behaviours)[str(bounds.name)] != NEEDS_THE_END:
+            return PROVED
+        if cut is None:
+            return lacking("no output of the reference was read")
+        if cut > MOSTLY:
+            share = f"{cut:.0%} of the reference's outputs"
+            return lacking(f"{share} were cut, and JSON that is cut is none; raise length")
+        return PROVED
 
     def _values(self, tokens: Ints) -> list[float]:
         """Only tokens are journalled, so a behaviour that has changed meets no stale value."""
         if UNKNOWN in tokens:
-            return [math.nan] * len(self.behaviours)
+            return [math.nan] * (len(self.behaviours) + 1)
         text, stopped = self.loaded.symbols.read(tokens)
-        return [behaviour(text, stopped) for behaviour in self.behaviours]
+        return [*(behaviour(text, stopped) for behaviour in self.behaviours), not stopped]
+
+
+def _size(figure: BehaviourFigure, caveats: Caveats, converged: bool) -> Bounds:
+    """A shift counts in either direction."""
+    low, high = figure["low"], figure["high"]
+    return Bounds(max(low, -high, 0), max(high, -low), caveats, converged, figure["name"])
 
 
 def _figure(name: str, shift: Shift) -> BehaviourFigure:

@@ -9,15 +9,17 @@ import numpy as np
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import lacking
+from arcompare.estimators.choice import choose
 from arcompare.estimators.draws import Bracket, Costed
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.ratio.one_sided import STAGE, OneSidedDraws
 from arcompare.measures.parts import SubSession, label_of, measure_part, over_prompts
-from arcompare.measures.protocol import Finding, Measure, Run, cost_of_each, first_limit
+from arcompare.measures.protocol import Finding, Measure, Run, chief_limit, cost_of_each
 from arcompare.oracles.walk import Ints
 from arcompare.pairing.plan import Plan
-from arcompare.results import gates
 from arcompare.results.findings import half_life_figure
+from arcompare.results.gates import Bounds, verdict
 from arcompare.results.parts import GroupFigure
 
 log = logging.getLogger("arcompare")
@@ -27,6 +29,8 @@ FIXED_COST = ("distestimate", "histogram")
 
 
 class Groups(Measure):
+    part = "groups"
+
     @staticmethod
     def check(plan: Plan) -> None:
         field, groups = plan.settings.group_field, {prompt.group for prompt in plan.prompts}
@@ -48,8 +52,11 @@ class Groups(Measure):
             self.members[str(prompt.group)].append(number)
         self.taken: dict[str, list[Bracket]] = defaultdict(list)  # by the overall run, by stage
         count, settings = len(self.members), self.settings
-        goal = replace(self.goal, epsilon=settings.group_epsilon, max_tv=settings.max_group_tv)
+        max_tv = settings.max_group_tv if run.ends_at_gate else None
+        goal = replace(self.goal, epsilon=settings.group_epsilon, max_tv=max_tv, groups=count)
         log.info(f"groups: {count}, each with sequences of its own, {cost_of_each(goal, count)}")
+        # The whole may go on as an older release began it; a group never does.
+        self.estimator = choose(self.choice.name, self.loaded.pair).estimator
         self.own_goal = replace(goal, delta=goal.delta / count)
 
     def watching(self, goal: Goal) -> Goal:
@@ -64,32 +71,39 @@ class Groups(Measure):
             derive, note = partial(over_prompts, prompts), f"group {number} of {len(self.members)}"
             part = SubSession(self.session, label_of("group", prompts), note, derive, fed)
             pair = derive(self.loaded.pair)
-            estimates.append(
-                measure_part(self.choice.for_a_group, pair, self.own_goal, part, budget)
-            )
-        # A group's upper bound rests on the scores as the overall one does.
-        trusted = not overall.tested or overall.tested.enough
+            estimates.append(measure_part(self.estimator, pair, self.own_goal, part, budget))
+        # What is unfinished for the whole is so for each of its groups.
+        inherited = self.of_sides + lacking(*overall.caveats.unfinished)
+        named = dict(zip(self.members, estimates, strict=True))
+        bounds = [Bounds.of(one, inherited, name) for name, one in named.items()]
+        judged = verdict("max_group_tv", self.settings.max_group_tv, bounds)
         figures = [
-            GroupFigure(
-                name=name,
-                prompts=len(prompts),
-                tv=float(one.tv),
-                low=float(one.low),
-                high=float(one.high),
-                half_life=half_life_figure(one),
-                sequences=one.sequences,
-                gate=gates.distance_gate(one.low, one.high if trusted else 1, self.own_goal.max_tv),
-            )
-            for (name, prompts), one in zip(self.members.items(), estimates, strict=True)
+            _figure(name, len(self.members[name]), one, judged.each[i] if judged else None)
+            for i, (name, one) in enumerate(named.items())
         ]
-        gate = gates.worst(figure["gate"] for figure in figures)
-        return Finding({"groups": figures}, first_limit(estimates), gate)
+        return Finding({"groups": figures}, chief_limit(estimates), judged)
 
     def _keep(self, stage: str, draws: Costed) -> None:
         """Replies that tested an endpoint serve as well."""
         stage = STAGE if isinstance(draws, OneSidedDraws) else stage
         if isinstance(draws, Bracket) and len(draws):
             self.taken[stage].append(draws)
+
+
+def _figure(name: str, prompts: int, estimate: Estimate, gate: str | None) -> GroupFigure:
+    figure = GroupFigure(
+        name=name,
+        prompts=prompts,
+        tv=float(estimate.tv),
+        low=float(estimate.low),
+        high=float(estimate.high),
+        half_life=half_life_figure(estimate),
+        sequences=estimate.sequences,
+        gate=gate,
+    )
+    if estimate.tested:
+        figure["could_escape"] = estimate.tested.could_escape
+    return figure
 
 
 def _within(draws: Bracket, prompts: Ints) -> Bracket:

@@ -25,6 +25,8 @@ Progress = Callable[[int, int], object]  # windows done, of how many
 
 
 class HeldOutText(Measure):
+    part = "texts"
+
     def finish(self, overall: Estimate, budget: Budget) -> Finding:
         figures = self.session.attempt(self._figures)
         return Finding({"text_figures": figures}, None if figures else "failed")

@@ -6,12 +6,17 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import Caveats
 from arcompare.estimators.choice import Choice
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.tallies import fewest_draws
 from arcompare.execution.session import RunSession
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
+from arcompare.results.gates import Verdict
+
+# Of the reasons for which parts ended short, a spent budget is told first and a decided gate last.
+LIMIT_RANKS = {"max_sequences": 0, "max_queries": 0, "gate": 2}
 
 
 class Run(NamedTuple):
@@ -20,19 +25,23 @@ class Run(NamedTuple):
     choice: Choice
     goal: Goal  # of the distance
     session: RunSession
+    of_sides: Caveats  # what every interval of the run rests on
+    ends_at_gate: bool  # otherwise its intervals go on to ±ε
 
 
 class Finding(NamedTuple):
     fields: Mapping[str, Any]  # of the result
-    unfinished: str | None = None  # why, as a result's `stopped` says it
-    gate: str | None = None
+    unfinished: str | None  # why, as a result's `stopped` says it
+    verdict: Verdict | None = None
 
 
 class Measure(ABC):
     """It is made before the first draw, and finished once the distance is known."""
 
+    part: str  # its name in a result's `unfinished`
+
     def __init__(self, run: Run):
-        self.plan, self.loaded, self.choice, self.goal, self.session = run
+        self.plan, self.loaded, self.choice, self.goal, self.session, self.of_sides, _ = run
         self.settings = run.plan.settings
 
     @staticmethod  # noqa: B027
@@ -48,8 +57,12 @@ class Measure(ABC):
         """Further draws are paid from `budget`."""
 
 
-def first_limit(estimates: Iterable[Estimate]) -> str | None:
-    return next((one.limit for one in estimates if not one.converged), None)
+def chief(limits: Iterable[str | None]) -> str | None:
+    return min(filter(None, limits), key=lambda limit: LIMIT_RANKS.get(limit, 1), default=None)
+
+
+def chief_limit(estimates: Iterable[Estimate]) -> str | None:
+    return chief(one.limit for one in estimates if not one.converged)
 
 
 def cost_of_each(goal: Goal, count: int) -> str:

@@ -21,7 +21,7 @@ from arcompare.estimators.draws import Bracket
 from arcompare.estimators.protocols import Estimate, Estimator, Goal, Session, Task
 from arcompare.estimators.ratio import in_bytes, two_sided
 from arcompare.measures.parts import SubSession, label_of, measure_part, over_prompts
-from arcompare.measures.protocol import Finding, Measure, Run, cost_of_each, first_limit
+from arcompare.measures.protocol import Finding, Measure, Run, chief_limit, cost_of_each
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.roles import CANDIDATE, REFERENCE
 from arcompare.oracles.text.pair import TextPair
@@ -36,6 +36,8 @@ RETIRE_AT, TAU = 0.99, 0.01  # rough values will do for a ranking
 
 
 class WorstPrompts(Measure):
+    part = "worst_prompts"
+
     @staticmethod
     def check(plan: Plan) -> None:
         settings = plan.settings
@@ -78,7 +80,7 @@ class WorstPrompts(Measure):
             if one.sequences
         ]
         figures.sort(key=lambda figure: -figure["tv"])
-        return Finding({"worst_prompts": figures}, first_limit(found.values()))
+        return Finding({"worst_prompts": figures}, chief_limit(found.values()))
 
     def _telling_output(self, estimate: Estimate, side: int) -> str | None:
         if not estimate.samples or not (own := estimate.samples[estimate.samples.side == side]):

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.confidence.betting import ConfidenceSequence
 from arcompare.estimators.confidence.interval import Interval
 from arcompare.estimators.draws import Bracket
@@ -54,7 +55,7 @@ def go_on(pair: Pair, goal: Goal, session: Session) -> Estimate:
         # The gap falls like 1/√r, so a near miss spares the next, dearest, pilot.
         r, trusted = 2 * r, gap <= math.sqrt(2) * goal.epsilon
     values = draws.values() if draws else None
-    return replace(distance.estimate(), constants={"r": level_r}, values=values)
+    return replace(distance.estimate(PROVED), constants={"r": level_r}, values=values)
 
 
 def _allot(oracle: Oracle, steps: Steps, rng: Generator, r: int) -> Allotment:

@@ -33,8 +33,10 @@ class Symbols:
 
     def read(self, tokens: Ints) -> tuple[str, bool]:
         """A padded output's text, and whether the model stopped by itself."""
-        stopped = tokens[tokens != PAD][-1] in {STOPPED, *self.ends}
-        return self.text(tokens[tokens >= 0].tolist()), stopped
+        return self.text(tokens[tokens >= 0].tolist()), self.stopped(tokens)
+
+    def stopped(self, tokens: Ints) -> bool:
+        return (last := tokens[tokens != PAD][-1]) == STOPPED or last in self.ends
 
     def stops_alone(self, side: int) -> frozenset[int]:
         """The symbols at which this side stops and the other goes on."""

@@ -12,7 +12,7 @@ from arcompare.report.terminal import printable
 from arcompare.results.answer import Answer
 
 FULL_SHADE = 3.0  # nats of log-ratio at which a token's colour is near its strongest
-_GATE = re.compile(r"Gate \S+: (passed|failed|undecided)")
+_GATE = re.compile(r"Gate [^:]+: (passed|failed|undecided)")
 _BREAK = re.compile(r"[ \t\r]*\n")
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from arcompare.report import endpoints
 from arcompare.results.answer import Answer
-from arcompare.results.gates import distance_gate, shift_gate, worst
-from arcompare.results.parts import HalfLife, PromptFigure, TokenChange
+from arcompare.results.gates import GATES
+from arcompare.results.parts import MOSTLY, HalfLife, PromptFigure, TokenChange
 
 SATURATED = 0.9
 POINTS = "percentage points"
@@ -25,7 +25,13 @@ ENDINGS = {
     "recording": "the recording ran out",
     "rows": "the rows ran out",
     "gap": "too much of each draw is unknown",
+    "untested": "too few replies had their scores tested",
 }
+WITHOUT_A_GOAL = ("max_sequences", "rows", "gate")  # how a lower bound ends; it has no ±ε to reach
+UNTESTED = (
+    "The run ended before the endpoint's scores had been tested enough.",
+    "The rows are too few to test their scores enough.",
+)
 
 
 def decimals(result: Answer) -> int:
@@ -118,44 +124,59 @@ def count(number: int, thing: str) -> str:
 
 def remarks(result: Answer) -> list[str]:
     """What must be read together with the number."""
-    lines = [*endpoints.remarks(result), *_gates(result)]
-    as_planned = result.stopped in ("max_sequences", "rows", "gate") and not result.behaviours
-    if result.stopped == "untested" and result.from_file:
-        lines.append("The rows are too few to test their scores enough.")
-    elif result.stopped == "untested":
-        lines.append("The budget ended before the endpoint's scores had been tested enough.")
-    elif not (result.converged or (result.lower_only and as_planned)):  # that has no ±ε to reach
-        reason = ENDINGS.get(result.stopped, result.stopped)
-        goal = f"±{result.epsilon:g}"
-        if result.behaviours:
-            shifts = f"the shifts were within ±{result.behaviour_epsilon:g},"
-            goal = shifts if result.lower_only else f"the distance was within {goal} and {shifts}"
-        lines.append(f"Stopped before {goal} because {reason}; the interval holds.")
+    lines = [*endpoints.remarks(result), *_gates(result), *_unfinished(result), *_cut(result)]
     if result.rounding_floor is not None:
         lines.append(rounding_remark(result.rounding_floor, of_scores=bool(result.score_figures)))
     if result.estimator == "rows" or result.from_file:
         lines.append(PICKED)
-    if verdict := worst(group["gate"] for group in result.groups):
-        names = [repr(group["name"]) for group in result.groups if group["gate"] == verdict]
-        which = "" if verdict == "passed" else f", in {', '.join(names)}"
-        lines.append(f"Gate max_group_tv={result.max_group_tv:g}: {verdict}{which}.")
     return lines
 
 
-def _gates(result: Answer) -> Iterator[str]:
-    def line(name: str, verdict: str, epsilon: str) -> str:
-        said = f"Gate {name}={getattr(result, name):g}: {verdict}."
-        if verdict == "undecided" and result.converged:
-            return f"{said} The interval holds the threshold; a smaller {epsilon} may decide."
-        return said
+def _gates(result: Answer) -> list[str]:
+    """A result of format 3 or older has the verdict of all its gates together, and no reason."""
+    if result.gate_because or not result.gate:
+        return (result.gate_because or "").splitlines()
+    gates = (f"{name}={x:g}" for name in GATES if (x := getattr(result, name)) is not None)
+    return [f"Gate {', '.join(gates)}: {result.gate}."]
 
-    untested = result.scores_tested and not result.scores_tested["enough"]
-    if verdict := distance_gate(result.low, 1.0 if untested else result.high, result.max_tv):
-        yield line("max_tv", verdict, "epsilon")
-    if verdict := shift_gate(result.behaviours, result.max_shift):
-        if verdict == "undecided" and result.gate == "passed":
-            verdict = "passed, since no shift can exceed the distance"
-        yield line("max_shift", verdict, "behaviour_epsilon")
+
+def _unfinished(result: Answer) -> Iterator[str]:
+    limits = result.unfinished or ({} if result.converged else {"distance": result.stopped})
+    for part, limit in limits.items():
+        if part == "distance" and limit == "untested":
+            yield UNTESTED[bool(result.from_file)]
+        elif part == "distance" and not (result.lower_only and limit in WITHOUT_A_GOAL):
+            reason = _ending(limit, result)
+            yield f"Stopped before ±{result.epsilon:g} because {reason}; the interval holds."
+        elif part != "distance":
+            yield f"{_left_undone(part, result)}, because {_ending(limit, result)}."
+
+
+def _ending(limit: str, result: Answer) -> str:
+    if limit == "gate" and result.gate == "undecided":
+        return "it was clear of its gate's threshold"
+    return ENDINGS.get(limit, limit)
+
+
+def _left_undone(part: str, result: Answer) -> str:
+    if part == "behaviours":
+        return f"The shifts are not all within ±{result.behaviour_epsilon:g}"
+    name, figures = part.replace("_", " "), getattr(result, part, None)
+    if not figures:
+        return f"The {name} were not measured"
+    if blank := sum(figure["high"] - figure["low"] >= 1 for figure in figures):
+        return f"Of the {len(figures):,} {name}, {blank:,} could not be measured"
+    return f"The {name} were not all measured as closely as asked"
+
+
+def _cut(result: Answer) -> Iterator[str]:
+    shares = {side: x for side, x in (result.cut or {}).items() if isinstance(x, int | float)}
+    if any(share > MOSTLY for share in shares.values()):
+        each = " and ".join(f"{share:.0%} of the {side}'s" for side, share in shares.items())
+        yield (
+            f"Most outputs were cut at length={result.length} ({each}), so this says nothing of "
+            "how they go on."
+        )
 
 
 def rounding_remark(floor: float, of_scores: bool = False) -> str:

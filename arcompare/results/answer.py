@@ -12,6 +12,7 @@ from arcompare.results.parts import (
     BehaviourFigure,
     BitsPerByte,
     CurvePoint,
+    Cut,
     Example,
     GroupFigure,
     HalfLife,
@@ -96,6 +97,9 @@ class Answer:
     layers: list[LayerFigure] = field(default_factory=list)
     keep: Keep | None = None
     media: list[MediaFigure] = field(default_factory=list)
+    gate_because: str | None = None
+    unfinished: dict[str, str] = field(default_factory=dict)
+    cut: Cut | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A field that is newer than a pickle gets its default."""

@@ -2,6 +2,8 @@
 
 from typing import Any, NotRequired, TypedDict
 
+MOSTLY = 0.5  # of a side's outputs
+
 
 class CurvePoint(TypedDict):
     length: int
@@ -88,6 +90,13 @@ class HalfLife(TypedDict):
     high: float | None
 
 
+class Cut(TypedDict):
+    """The share of outputs that reached `length`. None where a side's were not seen."""
+
+    reference: float | None
+    candidate: float | None
+
+
 class BehaviourFigure(TypedDict):
     name: str
     reference: float
@@ -159,6 +168,7 @@ class GroupFigure(TypedDict):
     half_life: HalfLife | None
     sequences: int
     gate: str | None
+    could_escape: NotRequired[float]  # the test of its own scores, where they are tested
 
 
 class WorstPrompt(TypedDict):

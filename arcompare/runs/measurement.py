@@ -7,6 +7,7 @@ from functools import partial
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import PROVED, Caveats, assuming, lacking
 from arcompare.estimators.choice import ESTIMATORS, choose, endpoint_cost, name_for
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.protocols import Estimate, Goal
@@ -14,12 +15,14 @@ from arcompare.estimators.ratio.one_sided import STAGE
 from arcompare.execution.folder import Folder, RefusedAtOnce
 from arcompare.execution.local import generators
 from arcompare.execution.session import RunSession, StaleDraws
-from arcompare.measures.protocol import Finding, Run
+from arcompare.measures.cut import cut_shares
+from arcompare.measures.protocol import Finding, Run, chief
 from arcompare.measures.rounding import rounding_floor
 from arcompare.measures.table import TABLE, measures_asked, require
 from arcompare.old_formats.journals import as_begun
 from arcompare.oracles.protocols import Scorer
 from arcompare.pairing.description import describe, settings_record
+from arcompare.pairing.differences import assumed, withholding
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
 from arcompare.pairing.zeros import explain_zero
@@ -34,17 +37,19 @@ from arcompare.system.notices import notify, so_far
 log = logging.getLogger("arcompare")
 
 LAYERS_EPSILON = 0.05
-# Of the reasons for which parts ended short, a spent budget is told first and a decided gate last.
-LIMIT_RANKS = {"max_sequences": 0, "max_queries": 0, "gate": 2}
 
 
 def measure(
-    plan: Plan, loaded: LoadedPair, folder: Folder | None = None, with_floor: bool = True
+    plan: Plan,
+    loaded: LoadedPair,
+    folder: Folder | None = None,
+    with_floor: bool = True,
+    ends_at_gate: bool = True,
 ) -> tuple[Result, RunSession]:
     """The session tells whether a signal came, even if the answer was complete by then."""
     settings, name = plan.settings, name_for(plan.settings.estimator, loaded.pair)
     epsilon = settings.epsilon or (LAYERS_EPSILON if settings.by else ESTIMATORS[name][1])
-    limits = settings.max_sequences, settings.max_queries, settings.max_tv
+    limits = settings.max_sequences, settings.max_queries, settings.max_tv if ends_at_gate else None
     goal = Goal(epsilon, settings.delta, *limits)
     asked = {"estimator": name, "epsilon": epsilon, "delta": goal.delta, "seed": settings.seed}
     began, session = time.monotonic(), open_session(plan, loaded, folder, asked, goal)
@@ -52,10 +57,10 @@ def measure(
         with session.open():
             _try_servers(plan, loaded, goal, session)
             choice = as_begun(choose(name, loaded.pair), session.journal)
-            run = Run(plan, loaded, choice, goal, session)
+            run = Run(plan, loaded, choice, goal, session, _of_sides(plan, loaded), ends_at_gate)
             estimate, found = _estimate(run)
     except StaleDraws:
-        return measure(plan, loaded, begin_again_or_refuse(folder), with_floor)
+        return measure(plan, loaded, begin_again_or_refuse(folder), with_floor, ends_at_gate)
     result = _result(run, estimate, found, time.monotonic() - began, folder)
     if with_floor and not session.stopped:
         result = replace(result, rounding_floor=rounding_floor(run))
@@ -91,8 +96,23 @@ def _try_servers(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSession
         notify(cause)
 
 
-def _estimate(run: Run) -> tuple[Estimate, list[Finding]]:
-    """The distance, with the cost of all that was measured; and what the measures found."""
+def _of_sides(plan: Plan, loaded: LoadedPair) -> Caveats:
+    """What the pair, as it is run here, leaves open of the sides that the user has."""
+    caveats = PROVED
+    for side in plan.sides:
+        if side.is_server and isinstance(loaded.pair.oracles[side.index], Scorer):
+            caveats += assuming(f"the {side.role}'s server draws as it scores")
+    if names := assumed(plan):
+        caveats += assuming(
+            f"the differences that are left aside do not matter ({', '.join(names)})"
+        )
+    if names := withholding(plan):
+        caveats += lacking(f"as_used could not measure every difference ({', '.join(names)})")
+    return caveats
+
+
+def _estimate(run: Run) -> tuple[Estimate, dict[str, Finding]]:
+    """The distance, with the cost of all that was measured; and what each part found."""
     asked = run.plan.asked
     if run.loaded.texts:  # a recording may bring them
         asked = replace(asked, texts=run.loaded.texts)
@@ -101,18 +121,29 @@ def _estimate(run: Run) -> tuple[Estimate, list[Finding]]:
         goal = one.watching(goal)
     overall = run.choice.estimator(run.loaded.pair, goal, run.session)
     budget = Budget(run.goal, overall.sequences, overall.queries - overall.simulated_queries)
-    found = [one.finish(overall, budget) for one in measures]
+    found = {"distance": _of_distance(run, overall)}
+    found |= {one.part: one.finish(overall, budget) for one in measures}
     queries = budget.queries + overall.simulated_queries
     return replace(overall, sequences=budget.sequences, queries=queries), found
 
 
+def _of_distance(run: Run, overall: Estimate) -> Finding:
+    bounds = [gates.Bounds.of(overall, run.of_sides)]
+    return Finding(
+        {"cut": cut_shares(run, overall)},
+        None if overall.converged else overall.limit,
+        gates.verdict("max_tv", run.plan.settings.max_tv, bounds),
+    )
+
+
 def _result(
-    run: Run, estimate: Estimate, found: list[Finding], seconds: float, folder: Folder | None
+    run: Run, estimate: Estimate, found: dict[str, Finding], seconds: float, folder: Folder | None
 ) -> Result:
     plan, loaded, settings = run.plan, run.loaded, run.plan.settings
-    limits = [None if estimate.converged else estimate.limit, *(x.unfinished for x in found)]
-    limit = min(filter(None, limits), key=lambda x: LIMIT_RANKS.get(x, 1), default=None)
-    gate = gates.distance_gate(estimate.low, estimate.trusted_high, settings.max_tv)
+    limits = {part: one.unfinished for part, one in found.items() if one.unfinished}
+    if cause := run.session.stopped:  # it ended every part that had not ended at its gate
+        limits = {part: limit if limit == "gate" else cause for part, limit in limits.items()}
+    limit = chief(limits.values())
     setup_queries = sum(model.setup_queries for model in dict.fromkeys(loaded.models))
     zero = explain_zero(plan, loaded, estimate.tv, estimate.low) if estimate.sequences else None
     result = Result(
@@ -132,13 +163,14 @@ def _result(
         max_tv=settings.max_tv,
         max_shift=settings.max_shift,
         max_group_tv=settings.max_group_tv,
-        gate=gates.worst([gate, *(one.gate for one in found)]),
+        unfinished=limits,
         seconds=seconds,
         zero_because=zero,
         settings=settings_record(plan, folder.path if folder else None),
         **findings(estimate, loaded.raw, plan.prompts, loaded.symbols.spell),
         **describe(plan, loaded.models),
-        **{name: value for one in found for name, value in one.fields.items()},
+        **gates.together(one.verdict for one in found.values()),
+        **{name: value for one in found.values() for name, value in one.fields.items()},
     )
     of_endpoint = endpoint_findings(estimate, loaded.symbols.spell)
     return replace(result, media=media_figures(result, plan.prompts), **of_endpoint)

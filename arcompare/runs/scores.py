@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from arcompare.errors import InputError, within_memory
+from arcompare.estimators.caveats import assuming
 from arcompare.estimators.choice import ESTIMATORS
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.rows.scored import (
@@ -23,13 +24,18 @@ from arcompare.estimators.rows.scored import (
 from arcompare.execution.folder import OTHERS, RUN
 from arcompare.results.answer import RESULT
 from arcompare.results.findings import curve_figure, half_life_figure
-from arcompare.results.gates import distance_gate
+from arcompare.results.gates import Bounds, together, verdict
 from arcompare.results.score_figures import rounding_floor, score_figures
 from arcompare.rows.arrays import Names, Row, gather_scores, split_rows
 from arcompare.rows.score_files import read_scores
 from arcompare.runs.result import Result, delivered
 from arcompare.settings.scores import ScoreSettings
 from arcompare.system.notices import collecting
+
+# No test on the scores alone can see either.
+AS_SCORED = assuming(
+    "the sampler's scores come after any top-k or top-p", "the mask does not hide the stop token"
+)
 
 
 def compare_scores(
@@ -92,16 +98,17 @@ def _run(rows: Iterable[Row], names: Names, settings: ScoreSettings, notices: li
         queries=len(scores.drawn),
         stopped="converged" if estimate.converged else estimate.limit,
         max_tv=goal.max_tv,
-        gate=distance_gate(estimate.low, estimate.high, goal.max_tv),
+        unfinished={} if estimate.converged else {"distance": estimate.limit},
         reference=names.drawn,
         candidate=names.other,
         curve=curve_figure(estimate),
         half_life=half_life_figure(estimate),
         rounding_floor=floor,
         score_figures=score_figures(scores),
-        notices=[*notices, *_caveats(scores, estimate, goal, floor), *estimate.notices],
+        notices=[*notices, *_warnings(scores, estimate, goal, floor), *estimate.notices],
         settings=vars(settings),
         seconds=time.monotonic() - began,
+        **together([verdict("max_tv", goal.max_tv, [Bounds.of(estimate, AS_SCORED)])]),
     )
     return delivered(result, settings.output, said=())
 
@@ -136,7 +143,7 @@ def _check(scores: Scores, sources: Sequence[str], names: Names) -> None:
     )
 
 
-def _caveats(scores: Scores, estimate: Estimate, goal: Goal, floor: float) -> Iterable[str]:
+def _warnings(scores: Scores, estimate: Estimate, goal: Goal, floor: float) -> Iterable[str]:
     if unknown := int((scores.counts == 0).sum()):
         yield (
             f"{unknown:,} of {len(scores.counts):,} rows are empty, failed or wholly masked; they "
@@ -147,8 +154,3 @@ def _caveats(scores: Scores, estimate: Estimate, goal: Goal, floor: float) -> It
     low, high = estimate.low, estimate.high
     if goal.decides(low, high) and not goal.decides(low - floor, high + floor):
         yield "the gate is decided by less than rounding can move the distance; try a lower length"
-    if distance_gate(low, high, goal.max_tv) == "passed":
-        yield (
-            "the gate rests on the sampler's scores: if they come before its top-k or top-p, or "
-            "the mask hides the stop token, the distance may be larger"
-        )

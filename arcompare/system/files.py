@@ -5,7 +5,7 @@ from pathlib import Path
 
 from arcompare.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 BUNDLED = "bundled:"  # before the name of a model or a behaviour that ships here
 _PACKAGE = Path(__file__).parents[1]
 

@@ -10,7 +10,6 @@ from arcompare.checkpoints.recordings import recording_folder
 from arcompare.errors import RunError
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
-from arcompare.results import gates
 from arcompare.runs.comparison import plan_and_load
 from arcompare.runs.measurement import measure
 from arcompare.runs.result import Result
@@ -43,10 +42,10 @@ class Monitor:
 
     def compare(self, delta: float) -> Result | None:
         """None if a signal cut it short, and the signal's handler lets training go on."""
-        # Told of the gate, the estimator would stop once that is decided, with a wide interval.
-        settings = replace(self.settings, delta=delta, max_tv=None, max_group_tv=None)
+        settings = replace(self.settings, delta=delta)
         with borrowed(settings.candidate.path), collecting():
-            result, session = measure(*_load(settings), with_floor=self.first)
+            # Were it to end once a gate is decided, the curve would have wide intervals.
+            result, session = measure(*_load(settings), with_floor=self.first, ends_at_gate=False)
         if session.stopped == "interrupted":
             pass_on_signal(session.terminated)
             return None
@@ -54,15 +53,7 @@ class Monitor:
             raise RunError(result.notices[-1])
         self.first = False
         self._say(map(self._reworded, result.notices))
-        return self._gated(result)
-
-    def _gated(self, result: Result) -> Result:
-        max_tv, max_group_tv = self.settings.max_tv, self.settings.max_group_tv
-        for group in result.groups:
-            group["gate"] = gates.distance_gate(group["low"], group["high"], max_group_tv)
-        overall = gates.distance_gate(result.low, result.high, max_tv)
-        gate = gates.worst([result.gate, overall, *(group["gate"] for group in result.groups)])
-        return replace(result, max_tv=max_tv, max_group_tv=max_group_tv, gate=gate)
+        return result
 
     def _reworded(self, notice: str) -> str:
         """A model that has since trained cannot be recorded further."""

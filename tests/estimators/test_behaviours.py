@@ -114,7 +114,7 @@ def test_a_small_distance_passes_max_shift_without_waiting_for_the_shift(heads, 
     result = compare(tmp_path, other, behaviours={"heads": "^1"}, max_shift=0.1)
     assert result.gate == verdict
     assert (result.sequences <= 300) == (verdict == "passed")
-    assert ("no shift can exceed the distance" in str(result)) == (verdict == "passed")
+    assert ("no shift can exceed the distance" in result.gate_because) == (verdict == "passed")
 
 
 def test_scores_settle_a_close_pairs_shift_sooner_than_counting_could():

@@ -8,8 +8,10 @@ import pytest
 from transformers import AutoTokenizer
 
 from arcompare import InputError, Markov, Result, compare
+from arcompare.estimators.caveats import PROVED
 from arcompare.report import sweep, terminal, wording
 from arcompare.report.html import page
+from arcompare.results import gates
 from arcompare.system.files import shipped
 from tests import tiny, truth
 
@@ -105,7 +107,8 @@ def test_the_answer_comes_in_order_in_the_terminal_and_the_page():
     ("low", "high", "verdict"), [(0, 0.2, "passed"), (0.4, 1, "failed"), (0.2, 0.4, "undecided")]
 )
 def test_the_page_marks_a_gate_by_its_verdict(result, low, high, verdict):
-    html = page(replace(result, tv=low, low=low, high=high, max_tv=0.3, history=[]))
+    said = gates.together([gates.verdict("max_tv", 0.3, [gates.Bounds(low, high, PROVED, True)])])
+    html = page(replace(result, tv=low, low=low, high=high, max_tv=0.3, history=[], **said))
     assert f'class="remark {verdict}">Gate max_tv=0.3: {verdict}' in html
 
 

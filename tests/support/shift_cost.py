@@ -19,7 +19,7 @@ CANDIDATES = {"close": {"path": "bundled:base", "temperature": 0.97}, "far": "bu
 
 def sequences(loaded: LoadedPair, scored: bool, seed: int) -> int:
     def has_comma(tokens: Any) -> list[float]:
-        return ["," in loaded.symbols.read(tokens)[0]]
+        return ["," in loaded.symbols.read(tokens)[0], not loaded.symbols.stopped(tokens)]
 
     session = RunSession(LocalRunner(loaded.pair, None, None), seed)
     task = replace(behaviours.task(loaded.pair), make=partial(behaviours.draw, scored=scored))

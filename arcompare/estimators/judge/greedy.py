@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import AS_TEXT
 from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket
@@ -111,7 +112,7 @@ def greedy_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimat
     make = Matcher(len(pair.suspects))
     task = Task(f"greedy {pair.suspects_digest}", Matched, make, pair.length)
     draws = fold(task, [paid, distance], budget, session)
-    estimate = replace(distance.estimate(), judged=TextFindings(True, pair.in_bytes))
+    estimate = replace(distance.estimate(AS_TEXT), judged=TextFindings(True, pair.in_bytes))
     if draws is None:
         return estimate
     unknown = int(draws.gaps().sum())

@@ -106,7 +106,7 @@ class MenuMaker:
             column[rows, steps, :-1] = values
         self.surprise[at] = self.places.surprise[rows, steps, self.menus.chosen[at]]
         # The unlisted tokens as one stand where the likeliest of them could.
-        self.places.surprise[rows, steps, -1] = -np.log(_smallest(top_p))
+        self.places.surprise[rows, steps, -1] = -np.log(smallest(top_p))
         self.places.rank[rows, steps, -1] = (top != PAD).sum(1)
         self.places.rest[rows, steps, -1] = tail
 
@@ -120,7 +120,7 @@ class MenuMaker:
             return np.where(top_p > 0, top, PAD), top_p.astype(float), tail
         top, top_p = (column[rows, steps] for column in self.lists)
         is_stop, top_p = np.isin(top, self.stop) & (top_p > 0), top_p.astype(float)
-        self.menus.hidden_stop[rows, steps] = _smallest(top_p) * (len(self.stop) - is_stop.sum(1))
+        self.menus.hidden_stop[rows, steps] = smallest(top_p) * (len(self.stop) - is_stop.sum(1))
         tail, kept = (1 - top_p.sum(1)).clip(min=0), (top_p > 0) & ~is_stop
         return np.where(kept, top, PAD), top_p * kept, tail
 
@@ -142,8 +142,8 @@ def _places(table: Tensor, ids: Ints) -> Places:
     return Places(surprise, _host(table.shape[1] - no_likelier), _host(rest))
 
 
-def _smallest(listed: Floats) -> Floats:
-    return np.where(listed > 0, listed, 1).min(1, initial=1)
+def smallest(listed: Floats) -> Floats:
+    return np.where(listed > 0, listed, 1).min(-1, initial=1)
 
 
 def _host(values: Tensor) -> Floats:

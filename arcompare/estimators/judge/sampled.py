@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import NO_UPPER_BOUND
 from arcompare.estimators.confidence.betting import ConfidenceSequence
 from arcompare.estimators.draws import Costed
 from arcompare.estimators.judge.fitting import Judge
@@ -111,6 +112,7 @@ def lower_bound(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
     draws = fold(task, [paid, low], budget := Budget(goal), session)
     estimate = Estimate(
         *(low.low, low.low, 1.0, low.converged),
+        caveats=NO_UPPER_BOUND,
         limit="gate" if low.settled else budget.limit,
         history=low.history,
         notices=_unknown(draws) if draws else (),

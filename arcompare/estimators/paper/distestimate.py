@@ -7,7 +7,7 @@ why these.
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -16,10 +16,11 @@ from numpy.random import Generator
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import refuse_past
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.confidence.betting import ConfidenceSequence
 from arcompare.estimators.confidence.interval import centre
 from arcompare.estimators.draws import Sequences, Values
-from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.protocols import UNMEASURED, Estimate, Goal, Session, Task
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.protocols import Oracle, Scorer
 from arcompare.oracles.roles import CANDIDATE
@@ -83,7 +84,7 @@ def dist_estimate(pair: Pair, goal: Goal, session: Session) -> Estimate:
         if real > goal.max_queries:
             break
     if not done:
-        return Estimate(constants=asdict(c))
+        return replace(UNMEASURED, constants=asdict(c))
 
     draws = CoreTerms.join(batches)
     if done == c.sequences:
@@ -99,6 +100,7 @@ def dist_estimate(pair: Pair, goal: Goal, session: Session) -> Estimate:
         low,
         high,
         converged=done == c.sequences,
+        caveats=PROVED,
         sequences=done,
         queries=real + simulated,
         simulated_queries=simulated,

@@ -14,9 +14,10 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import refuse_past
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.confidence.interval import within
 from arcompare.estimators.draws import Draws
-from arcompare.estimators.protocols import Estimate, Goal, Session, Task
+from arcompare.estimators.protocols import UNMEASURED, Estimate, Goal, Session, Task
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import PAD, Ints
 
@@ -50,7 +51,7 @@ def histogram(pair: Pair, goal: Goal, session: Session) -> Estimate:
         done, queries = done + len(batch), queries + (batch.outcome != PAD).sum()
         session.progress(done, total)
     if (n := done // 2) == 0:
-        return Estimate()
+        return UNMEASURED
 
     p, q = counts
     tv = sum(abs(p[x] / p.total() - q[x] / q.total()) for x in p | q) / 2
@@ -60,7 +61,9 @@ def histogram(pair: Pair, goal: Goal, session: Session) -> Estimate:
     low, high = max(0, tv - noise - math.sqrt(outcomes / n)), min(1, tv + noise)
     tv = min(tv, 1)
     converged = done == total and within(tv, low, high, goal.epsilon)
-    return Estimate(tv, low, high, converged, sequences=done, queries=int(queries) - done)
+    return Estimate(
+        tv, low, high, converged, caveats=PROVED, sequences=done, queries=int(queries) - done
+    )
 
 
 def draw(pair: Pair, numbers: range, rngs: Sequence[Generator]) -> Outcomes:

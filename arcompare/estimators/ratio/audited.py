@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import assuming, lacking
 from arcompare.estimators.judge.guesses import Guess
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.loop import Paid, Tally, fold
@@ -18,6 +19,8 @@ from arcompare.oracles.pair import Pair
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.roles import SIDES
 
+MOST_BOUGHT = 2  # times the replies that a test needs, where too many come without scores
+
 
 @dataclass(frozen=True, kw_only=True)
 class Tested(one_sided.OneSidedDraws, score_bets.Evidence):
@@ -27,13 +30,19 @@ class Tested(one_sided.OneSidedDraws, score_bets.Evidence):
 class Trust(Tally[Tested]):
     """Raises once the scores are shown to be false. It is settled only when told to be."""
 
-    def __init__(self, pair: EndpointPair):
+    note = "testing the scores"
+
+    def __init__(self, pair: EndpointPair, goal: Goal):
         self.side, self.endpoint, self.may_settle = 1 - pair.local_side, pair.endpoint, False
-        self.audit = score_bets.Audit(pair.alphabet_size)
+        self.audit = score_bets.Audit(pair.alphabet_size, goal.groups or 1)
+        self.needed, self.where = score_bets.ENOUGH, " of one group" if goal.groups else ""
+        if goal.groups:
+            rows = len(pair.file) if pair.file else None
+            self.needed = score_bets.needed_for_a_group(goal.max_tv, rows) if goal.max_tv else 0
 
     @property
     def missing(self) -> int:
-        return max(score_bets.ENOUGH - self.audit.replies, 0)
+        return score_bets.missing(self.needed, self.audit.replies, self.audit.scored)
 
     def take(self, draws: Tested) -> int:
         self.audit.add(draws, draws.prompt, draws.tokens, draws.log_q if self.side else draws.log_p)
@@ -44,14 +53,27 @@ class Trust(Tally[Tested]):
             role = SIDES[self.side]
             raise InputError(
                 f"the {role}'s {self.endpoint.noun} does not draw as it scores, so they give no "
-                f"distance: in {self.audit.replies:,} replies, {cause}; mend that or set "
-                f"{role}.access=text, and use a new output"
+                f"distance: in {self.audit.replies:,} replies{self.where}, {cause}; mend that or "
+                f"set {role}.access=text, and use a new output"
             )
-        self.settled, self.note = self.may_settle and not self.missing, "testing the scores"
+        hopeless = self.audit.replies >= MOST_BOUGHT * self.needed
+        self.settled = self.may_settle and (hopeless or not self.missing)
         return len(draws)
 
     def wanted(self) -> float:
         return self.missing if self.may_settle else super().wanted()
+
+    def resting_on(self, estimate: Estimate, replies: int, scored: int) -> Estimate:
+        """With the test of so many replies, and the caveats that it leaves."""
+        enough = not score_bets.missing(self.needed, replies, scored)
+        whose = f"the {self.endpoint.noun}'s scores"
+        caveats = estimate.caveats + assuming(f"{whose} are true")
+        if not enough:
+            caveats += lacking(
+                f"too few replies{' of its own' if self.where else ''} tested {whose}"
+            )
+        tested = ScoreTest(scored, enough, self.audit.could_escape())
+        return replace(estimate, caveats=caveats, tested=tested)
 
 
 def diagnosis(guess: Guess, policy: Policy) -> str:
@@ -67,6 +89,9 @@ def diagnosis(guess: Guess, policy: Policy) -> str:
             "a hidden repetition penalty",
         ),
     }
+    if guess.kind == "stop":
+        how = "too rarely" if guess.value < 1 else "too often"
+        return f"it stops {how}, and the likely cause is a hidden ban or bias on a stop token"
     if guess.kind == "repeats" and policy.temperature == 0:
         guess = Guess("top_k", 1)
     if guess.kind in seen_and_cause:
@@ -87,17 +112,21 @@ def diagnosis(guess: Guess, policy: Policy) -> str:
 
 def audited_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
     """Where the test of the scores needs more replies than the distance, they are bought."""
-    task, trust, paid = Task(one_sided.STAGE, Tested, draw, pair.length), Trust(pair), Paid(goal)
+    task = Task(one_sided.STAGE, Tested, draw, pair.length)
+    trust, paid = Trust(pair, goal), Paid(goal)
     estimate = one_sided.fold_distance(task, pair, goal, session, [trust, paid])
     if not estimate.sequences:
         return estimate
+    # A group buys them only for a gate that they can let pass.
+    if goal.groups and estimate.high > (goal.max_tv or 0):
+        trust.needed = 0
     trust.may_settle = True
     if trust.missing:
         fold(replace(task, stage="scores"), [paid, trust], replace(paid.budget), session)
-    tested = ScoreTest(trust.audit.replies, not trust.missing, trust.audit.could_escape())
     notices = [*estimate.notices, *filter(None, [pair.endpoint.advice])]
-    estimate = replace(paid.charged(estimate), tested=tested, notices=notices)
-    if tested.enough:
+    estimate = replace(paid.charged(estimate), notices=notices)
+    estimate = trust.resting_on(estimate, trust.audit.replies, trust.audit.scored)
+    if not trust.missing:
         return estimate
     done = estimate.converged or estimate.limit == "gate"
     return replace(estimate, converged=False, limit="untested" if done else estimate.limit)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket, Outputs, Sequences
@@ -74,8 +75,8 @@ def text_distance(pair: Pair, goal: Goal, session: Session) -> Estimate:
             break
         interval.forget_means()
     if not levels:
-        return distance.estimate()
-    draws, estimate = Written.join(levels), distance.estimate()
+        return distance.estimate(PROVED)
+    draws, estimate = Written.join(levels), distance.estimate(PROVED)
     constants = {"tau": tau, "variance": draws.lower.var()} | _costs(levels[-1])
     misses = f"at τ={tau:.0e} the beams still miss {constants['misses']:.1%} of the draws"
     return replace(

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket, Compared, Outputs
@@ -70,8 +71,11 @@ def fold_distance(
     distance.gives_up, interval.unknowns = True, task.available is None
     draws = fold(task, [*guards, distance], budget, session)
     if draws is None:
-        return distance.estimate()
-    estimate, variances = with_curve(distance.estimate(), draws, pair, goal), draws.lower.var(0)
+        return distance.estimate(PROVED)
+    estimate, variances = (
+        with_curve(distance.estimate(PROVED), draws, pair, goal),
+        draws.lower.var(0),
+    )
     known = np.isnan(draws.log_p + draws.log_q).sum(1) == 0
     notices = [] if known.all() else [_unknown(int((~known).sum()), len(draws))]
     if not distance.settled and len(draws) == task.available:

@@ -16,14 +16,18 @@ from arcompare.estimators.draws import Draws
 from arcompare.estimators.judge.guesses import GUESSES, Guess, fixed_ratios
 from arcompare.estimators.judge.menus import TINY, MenuMaker, Menus
 from arcompare.estimators.judge.token_bias import TokenBias
+from arcompare.estimators.ratio.stop_bets import ODDS, stop_ratios
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN, Samples
-from arcompare.oracles.walk import PAD, Floats, Ids, Ints
+from arcompare.oracles.walk import PAD, Flags, Floats, Ids, Ints
 
-FALSE_ALARM = 1e-4  # over a whole run of any length, for the three kinds of bet together
+FALSE_ALARM = 1e-4  # over a whole run of any length, for all the kinds of bet together
+KINDS = 4  # of bet
 STAKES = np.array([0.95, 0.5, 0.15])  # shares of the wealth
 REPEAT_TILTS = np.array([0.5, 1, 2, 3])
 JITTER = 0.1  # share of a reply's log-probability, and nats, that may differ between two requests
 ENOUGH = 1000  # replies, before which no gate passes
+SCORED_SHARE = 0.9  # of those must have scores to test
+FIXED_GUESS_NATS = 20  # of evidence, which show a truncation or a temperature
 # What could escape. A bias on ten tokens takes most evidence, and more among more common tokens.
 LEAST_NATS, NATS_PER_LOG = 70, 24  # in all; and for each e-fold of the tokens seen, in thousands
 LEAST_FOUND, LOST_TO_ROUNDING = 0.03, 0.002  # the latter times the root of a reply's length
@@ -36,11 +40,17 @@ class Evidence(Draws):
     log_ratios: Floats  # of GUESSES, [replies, 2, guesses]
     # For three ways to bet, what turns those into log G/S. It is −∞ where something is unknown.
     corrections: Floats
+    stop_ratios: Floats  # of ODDS, [replies, 2, guesses]
     # The columns of `Menus`:
     ids: Ints
     probs: Floats
     chosen: Ints
     hidden_stop: Floats
+
+    @property
+    def scored(self) -> Flags:
+        """Only these replies test anything."""
+        return np.isfinite(self.corrections[:, -1])
 
     def menus(self, reply: int) -> Menus:
         return Menus(self.ids, self.probs, self.chosen, self.hidden_stop).of(reply)
@@ -73,6 +83,7 @@ def evidence(
     return Evidence(
         log_ratios=fixed_ratios(maker.menus, maker.places, starts).astype("f4"),
         corrections=corrections,
+        stop_ratios=stop_ratios(samples, maker.stop, ordinary, maker.local_stop).astype("f4"),
         **maker.menus._asdict(),
     )
 
@@ -83,22 +94,39 @@ def _log(probs: Floats) -> Floats:
 
 def log_factors(log_ratios: Floats, corrections: Floats) -> Floats:
     """One reply's, [stakes, ways, guesses]. The last way needs nothing but the listed scores."""
-    log_e, stakes = log_ratios[[0, 0, 1]] + corrections[:, None], STAKES[:, None, None]
+    by_way = log_ratios[[0] * (len(corrections) - 1) + [1]]
+    log_e, stakes = by_way + corrections[:, None], STAKES[:, None, None]
     return np.logaddexp(np.log1p(-stakes), np.log(stakes) + log_e)
+
+
+def missing(needed: int, replies: int, scored: int) -> int:
+    """How many more replies a test lacks."""
+    return max(needed - replies, math.ceil(SCORED_SHARE * needed) - scored, 0)
+
+
+def needed_for_a_group(max_tv: float, available: int | None) -> int:
+    """The replies that would show a hidden change of twice a group's threshold.
+
+    A file has no more to give, so there the changes that take least evidence will do.
+    """
+    nats_a_reply = min(math.pi * (2 * max_tv) ** 2, 2 * max_tv)
+    least, wanted = (math.ceil(nats / nats_a_reply) for nats in (FIXED_GUESS_NATS, LEAST_NATS))
+    return min(wanted if available is None else max(min(wanted, available), least), ENOUGH)
 
 
 class Wealth:
     """Bets side by side. The n-th reply brings 1/(n(n + 1)) more, so a late fault shows too."""
 
-    def __init__(self) -> None:
+    def __init__(self, false_alarm: float):
+        self.alarm = -math.log(false_alarm)
         self.logs, self.replies, self.won = np.array(-np.inf), 0, False
 
     def add(self, log_factors: Floats) -> None:
         self.replies += 1
         fresh = -math.log(self.replies * (self.replies + 1))
         self.logs = np.logaddexp(self.logs, fresh) + log_factors
-        if (most := self.logs.max()) >= (alarm := math.log(3 / FALSE_ALARM)):
-            self.won |= most + math.log(np.exp(self.logs - most).mean()) >= alarm
+        if (most := self.logs.max()) >= self.alarm:
+            self.won |= most + math.log(np.exp(self.logs - most).mean()) >= self.alarm
 
 
 class Repeats:
@@ -124,9 +152,12 @@ class Repeats:
 class Audit:
     """All the bets, on independent replies in any order that does not depend on them."""
 
-    def __init__(self, alphabet_size: int):
+    def __init__(self, alphabet_size: int, among: int = 1):
+        """It is one `among` so many, which together raise a false alarm as rarely as one."""
         self.bias, self.repeats = TokenBias(alphabet_size), Repeats()
-        self.on_guesses, self.on_bias, self.on_repeats = Wealth(), Wealth(), Wealth()
+        self.wealths = [Wealth(FALSE_ALARM / (KINDS * among)) for _ in range(KINDS)]
+        self.on_guesses, self.on_bias, self.on_stops, self.on_repeats = self.wealths
+        self.scored = 0  # of the replies
         self.reach = np.zeros(2)  # summed over the replies, how far the local model's tail served
 
     @property
@@ -140,18 +171,21 @@ class Audit:
             self.on_bias.add(log_factors(self.bias.log_ratios(menus)[:, None], corrections))
             self.bias.learn(menus)
             self.on_repeats.add(self.repeats.bet(prompt[i], tokens[i], scores[i]))
+            self.on_stops.add(log_factors(evidence.stop_ratios[i], corrections[[0, 2]]))
             self.reach += np.exp(corrections[:2])
+        self.scored += int(evidence.scored.sum())
 
     def accusation(self) -> Guess | None:
         """None while the scores stand. Otherwise the guess that has won most."""
-        if not (self.on_guesses.won or self.on_bias.won or self.on_repeats.won):
+        if not any(wealth.won for wealth in self.wealths):
             return None
-        fixed = self.on_guesses.logs.max((0, 1))
-        if self.repeats.never_varies or not (self.on_guesses.won or self.on_bias.won):
+        best = max(self.wealths[:-1], key=lambda wealth: (wealth.won, wealth.logs.max()))
+        if self.repeats.never_varies or not best.won:
             return Guess("repeats", 0)
-        return (
-            Guess("bias", 0) if self.on_bias.logs.max() > fixed.max() else GUESSES[fixed.argmax()]
-        )
+        number = best.logs.max((0, 1)).argmax()
+        if best is self.on_stops:
+            return Guess("stop", ODDS[number])
+        return Guess("bias", 0) if best is self.on_bias else GUESSES[number]
 
     def could_escape(self) -> float:
         """About the distance that a change which the guesses cover could have moved unseen.

@@ -15,6 +15,7 @@ from numpy.random import Generator
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.confidence.interval import Interval, Ranges
 from arcompare.estimators.curve import with_curve
 from arcompare.estimators.draws import Bracket, Compared, Outputs, Sequences
@@ -70,7 +71,7 @@ def ratio(pair: Pair, goal: Goal, session: Session) -> Estimate:
         distance.spare_draws = ROWS_A_PASS // 2
     retire_at = None if goal.on_outputs else 1 - RETIRE_WITHIN * goal.epsilon
     draws = fold(task(pair, retire_at), [distance], budget, session)
-    estimate = distance.estimate()
+    estimate = distance.estimate(PROVED)
     if draws is None:
         return estimate
     if pair.same_order:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from arcompare.estimators.behaviours import SHIFTS_SHARE, Estimated, Judge, Shift
+from arcompare.estimators.behaviours import SHIFTS_SHARE, Estimated, Judge, Shares, Shift, share
 from arcompare.estimators.budget import Budget
 from arcompare.estimators.draws import Costed
 from arcompare.estimators.judge.pair import EndpointPair, as_tokens
@@ -38,8 +38,8 @@ def shifts_of_rows(
     epsilon: float,
     budget: Budget,
     session: Session,
-) -> list[Shift]:
-    """Of `count` behaviours, whose intervals all hold together.
+) -> tuple[list[Shift], Shares]:
+    """Of `count` behaviours, whose intervals all hold together; and the outputs that were cut.
 
     The number of rows is fixed beforehand, and any that the run does not reach are unknown.
     """
@@ -48,13 +48,14 @@ def shifts_of_rows(
     enough = math.ceil(2 * math.log(2 / (delta * SHIFTS_SHARE * SHARES[0])) / epsilon**2)
     task = Task("behaviours of rows", PairedOutputs, _draw, 2 * pair.length)
     rows = max(min(len(pair.file), enough, Budget(budget.goal).affordable(task.most_queries)), 1)
-    values, done = np.full((rows, 2, count), np.nan), 0
+    values, done = np.full((rows, 2, count + 1), np.nan), 0
     for draws in session.draws(task, rows, lambda: BATCH):
         values[done : done + len(draws)] = [list(map(judge, both)) for both in draws.tokens]
         budget.queries += draws.cost()
         session.progress(done := done + len(draws), rows, "behaviours")
     budget.sequences = max(budget.sequences, done)  # the distance read the same rows
-    return [_shift(values[:, 0, i], values[:, 1, i], delta) for i in range(count)]
+    shifts = [_shift(values[:, 0, i], values[:, 1, i], delta) for i in range(count)]
+    return shifts, (share(values[:, 0, -1]), share(values[:, 1, -1]))
 
 
 def _shift(reference: Floats, candidate: Floats, delta: float) -> Shift:

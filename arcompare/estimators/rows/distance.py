@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arcompare.estimators.caveats import NOT_PICKED
 from arcompare.estimators.confidence.interval import Ranges, centre, within
 from arcompare.estimators.curve import every_length, half_life
 from arcompare.estimators.protocols import Estimate, Goal
@@ -68,6 +69,7 @@ def distance_of_rows(
         low=float(low[-1]),
         high=float(high[-1]),
         converged=bool(within(means[-1], low[-1], high[-1], goal.epsilon)),
+        caveats=NOT_PICKED,
         sequences=rows,
         curve=every_length(lengths, means, low, high),
         half_life=half_life(every_length(lengths, means, *strict)),

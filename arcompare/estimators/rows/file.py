@@ -13,6 +13,7 @@ import numpy as np
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import AS_TEXT, NO_UPPER_BOUND
 from arcompare.estimators.confidence.interval import Ranges
 from arcompare.estimators.curve import ByLength, measured_lengths
 from arcompare.estimators.draws import Sequences
@@ -20,8 +21,8 @@ from arcompare.estimators.judge import greedy, sampled
 from arcompare.estimators.judge.fitting import Judge
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.loop import C, Tally, fold
-from arcompare.estimators.protocols import Estimate, Goal, ScoreTest, Session, Task, TextFindings
-from arcompare.estimators.ratio import audited, one_sided, score_bets
+from arcompare.estimators.protocols import UNMEASURED, Estimate, Goal, Session, Task, TextFindings
+from arcompare.estimators.ratio import audited, score_bets
 from arcompare.estimators.rows.bounds import Counts, lower_bound
 from arcompare.estimators.rows.distance import FORESEEN, Brackets, distance_of_rows, more_rows
 from arcompare.estimators.rows.scored import (
@@ -51,7 +52,7 @@ class Looks(Tally[C], Generic[C]):
             sizes.insert(0, sizes[0] // GROWTH)
         shares = [min(size, FULL_SHARE) for size in sizes]
         self.deltas = {n: goal.delta * x / sum(shares) for n, x in zip(sizes, shares, strict=True)}
-        self.goal, self.look, self.estimate = goal, look, Estimate()
+        self.goal, self.look, self.estimate = goal, look, UNMEASURED
         self.batches: list[C] = []
         self.count = 0
 
@@ -89,7 +90,7 @@ def by_looks(
     session.announce(f"rows: up to {most:,} of the file's {rows:,}")
     limit = "max_sequences" if most == goal.max_sequences else "max_queries"
     if not most:
-        return Estimate(limit=limit)
+        return replace(UNMEASURED, limit=limit)
     looks = Looks(most if sized_by_budget else rows, goal, look)
     fold(replace(task, available=most), [*guards, looks], budget, session)
     estimate = looks.estimate
@@ -99,14 +100,17 @@ def by_looks(
 
 
 def file_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
+    """A group's budget depends on the rows, so it must not set the sizes of the looks."""
     file = pair.file
     assert file
     if pair.by_text and not pair.greedy and pair.most_texts != goal.max_sequences:
         goal = replace(goal, max_sequences=MOST_JUDGED)  # the user set none
-    run = partial(by_looks, rows=len(file), goal=goal, session=session)
+    run = partial(
+        by_looks, rows=len(file), goal=goal, session=session, sized_by_budget=not goal.groups
+    )
     if not pair.by_text:
-        trust = audited.Trust(pair)
-        look = partial(_by_scores, pair, trust.audit, file.has_lists)
+        trust = audited.Trust(pair, goal)
+        look = partial(_by_scores, pair, trust, file.has_lists)
         return run(Task("rows", audited.Tested, audited.draw, pair.length), look, guards=[trust])
     if pair.greedy:
         estimate = run(_matching(pair), partial(_by_agreement, pair))
@@ -115,20 +119,6 @@ def file_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
         estimate = run(Task(stage, sampled.Trials, sampled.draw, cost), partial(_by_judge, pair))
         estimate = replace(estimate, tv=estimate.low)
     return replace(estimate, judged=estimate.judged or TextFindings(pair.greedy, pair.in_bytes))
-
-
-def group_distance(pair: EndpointPair, goal: Goal, session: Session) -> Estimate:
-    """On some of the prompts, once `file_distance` has tested the scores.
-
-    What is left of the budget depends on the rows, so it must not set the sizes of the looks.
-    """
-    file = pair.file
-    assert file
-    run = partial(by_looks, rows=len(file), goal=goal, session=session, sized_by_budget=False)
-    if pair.by_text:
-        return run(_matching(pair), partial(_distance, pair))
-    task = Task("rows", one_sided.OneSidedDraws, one_sided.draw, pair.length)
-    return run(task, partial(_distance, pair, columns=None if file.has_lists else 1))
 
 
 def _matching(pair: EndpointPair) -> Task[greedy.Matched]:
@@ -149,22 +139,23 @@ def _distance(
 
 
 def _by_scores(
-    pair: EndpointPair, audit: score_bets.Audit, has_lists: bool, draws: audited.Tested, goal: Goal
+    pair: EndpointPair, trust: audited.Trust, has_lists: bool, draws: audited.Tested, goal: Goal
 ) -> Estimate:
     """Without lists of likely tokens there are no control variates, and no figures by token."""
     draws, appended = _without_appended_scores(draws, 1 - pair.local_side)
     known = np.isnan(draws.log_p + draws.log_q).sum(1) == 0
-    _test_ratios(draws, known, 1 - pair.local_side)
-    estimate = _distance(pair, draws, goal, None if has_lists else 1, score_bets.ENOUGH)
+    _test_ratios(draws, known, 1 - pair.local_side, RATIO_ALARM / (goal.groups or 1))
+    rows, scored = len(draws), int(draws.scored.sum())
+    trusted_from = rows + score_bets.missing(trust.needed, rows, scored)
+    estimate = _distance(pair, draws, goal, None if has_lists else 1, trusted_from)
     # A hidden stop token has a score only where there is just one.
     named = np.where(draws.tokens == STOPPED, min(pair.stop, default=0), draws.tokens)
     draws = replace(draws, tokens=named)
     bare = Sequences(draws.prompt, draws.side, draws.tokens, draws.log_p, draws.log_q)
     what = "hold a token or a score that is not known"
     return replace(
-        estimate,
+        trust.resting_on(estimate, rows, scored),
         notices=[*_unknown(~known, what), *appended, *estimate.notices],
-        tested=ScoreTest(len(draws), len(draws) >= score_bets.ENOUGH, audit.could_escape()),
         values=draws.values(),
         samples=(draws if has_lists else bare)[known],
         lumped=True,
@@ -182,11 +173,11 @@ def _without_appended_scores(draws: audited.Tested, side: int) -> tuple[audited.
     return draws, [f"{len(ends):,} of {len(draws):,} {APPENDED}"]
 
 
-def _test_ratios(draws: audited.Tested, known: Flags, side: int) -> None:
+def _test_ratios(draws: audited.Tested, known: Flags, side: int, alarm: float) -> None:
     counted = draws.drawn & known[:, None]
     own, local = (draws.log_q, draws.log_p) if side else (draws.log_p, draws.log_q)
     scores = Scores(own[counted], local[counted], counted.sum(1))
-    if ratios_are_too_large(scores, RATIO_ALARM):
+    if ratios_are_too_large(scores, alarm):
         cause = (
             "they are shifted by one token"
             if likely_shift(scores)
@@ -202,6 +193,7 @@ def _by_agreement(pair: EndpointPair, draws: greedy.Matched, goal: Goal) -> Esti
     estimate = _distance(pair, draws, goal)
     return replace(
         estimate,
+        caveats=estimate.caveats + AS_TEXT,
         judged=greedy.findings(draws, pair),
         notices=[*_unknown(draws.gaps() > 0, "are not wholly known"), *estimate.notices],
         values=draws.values(),
@@ -223,6 +215,7 @@ def _by_judge(pair: EndpointPair, draws: sampled.Trials, goal: Goal) -> Estimate
     low = float(lower_bound(counts, goal.delta))
     estimate = Estimate(
         *(low, low, 1.0, low >= 1 - goal.epsilon),
+        caveats=NO_UPPER_BOUND,
         limit="rows",
         notices=_unknown(~draws.known[:, 0], "are not wholly known"),
         judged=sampled.findings(judge, pair.suspects, pair.in_bytes, found=low > 0),

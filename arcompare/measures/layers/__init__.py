@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import PROVED
 from arcompare.estimators.protocols import Estimate
-from arcompare.measures.protocol import Finding, Measure, Run, first_limit
+from arcompare.measures.protocol import Finding, Measure, Run, chief_limit
 from arcompare.pairing.plan import Plan
+from arcompare.results.gates import passes
 from arcompare.results.parts import Keep, LayerFigure
 from arcompare.system.notices import notify
 
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("arcompare")
 
-EQUAL = Estimate(0.0, 0.0, 0.0, converged=True)
+EQUAL = Estimate(0.0, 0.0, 0.0, converged=True, caveats=PROVED)
 NOT_ALL_IN_PARTS = (
     "the reference with all the candidate's parts is not the candidate, so something that is in no "
     "part differs too, such as a setting of its config; see `arcompare inspect`"
@@ -33,6 +35,8 @@ WEIGHTS_ALONE = (
 
 
 class Layers(Measure):
+    part = "layers"
+
     @staticmethod
     def check(plan: Plan) -> None:
         from arcompare.checkpoints.memory import fitting
@@ -63,7 +67,7 @@ class Layers(Measure):
         self.parts = cut_into_parts(
             reference.network.base, candidate.network.base, str(self.settings.by)
         )
-        self.alone = PartsAlone(self.parts, self.goal, self.settings.seed)
+        self.alone = PartsAlone(self.parts, self.goal, self.settings.seed, self.of_sides)
         differing = [part.name for part in self.alone.differing]
         whole = language_model(hybrid(pair.reference, pair.candidate, differing))
         assert whole
@@ -79,14 +83,16 @@ class Layers(Measure):
         figures = [_figure(part, alone.get(part.name, EQUAL)) for part in self.parts]
         # KL does not saturate, so it tells the worst parts apart.
         fields: dict[str, Any] = {"layers": sorted(figures, key=lambda x: (-x["kl"], -x["high"]))}
-        unfinished, max_tv = first_limit(alone.values()), self.goal.max_tv
-        if max_tv is not None and overall.high <= max_tv:
+        unfinished, max_tv = chief_limit(alone.values()), self.goal.max_tv
+        if passes(overall, self.of_sides, max_tv):
             fields["keep"] = self._keep([], overall)
         elif max_tv is not None and alone and not unfinished:
             if kept := self.alone.to_keep(alone, self.loaded.pair, self.session, budget):
                 fields["keep"] = self._keep(*kept)
             else:
                 notify("no set of parts to keep was confirmed to pass max_tv")
+                spent = not budget.affordable(self.plan.length)
+                unfinished = self.session.stopped or (budget.limit if spent else None)
         return Finding(fields, unfinished)
 
     def _keep(self, kept: Sequence["ModelPart"], estimate: Estimate) -> Keep:

@@ -18,6 +18,7 @@ from numpy.random import Generator
 
 from arcompare.estimators import recording
 from arcompare.estimators.budget import Budget
+from arcompare.estimators.caveats import Caveats
 from arcompare.estimators.protocols import Estimate, Goal, Session
 from arcompare.estimators.ratio.one_sided import one_sided
 from arcompare.estimators.ratio.two_sided import ratio
@@ -26,6 +27,7 @@ from arcompare.oracles.hybrids.mixing import Activations, hybrid
 from arcompare.oracles.hybrids.parts import ModelPart
 from arcompare.oracles.one_sided import OneSided, Samples
 from arcompare.oracles.pair import Pair
+from arcompare.results.gates import passes
 
 SEARCHED = 96  # of the shared samples, on which a set of parts to keep is tried
 MARGIN = 0.25  # of max_tv, which such a set should leave so that a gate can confirm it
@@ -37,8 +39,9 @@ class Kept(NamedTuple):
 
 
 class PartsAlone:
-    def __init__(self, parts: Sequence[ModelPart], goal: Goal, seed: int):
-        self.differing, self.goal, self.seed = [x for x in parts if not x.equal], goal, seed
+    def __init__(self, parts: Sequence[ModelPart], goal: Goal, seed: int, of_sides: Caveats):
+        self.differing, self.goal = [x for x in parts if not x.equal], goal
+        self.seed, self.of_sides = seed, of_sides
 
     def estimates(self, pair: Pair, session: Session, budget: Budget) -> dict[str, Estimate]:
         """Of the parts whose weights differ. Their intervals all hold together."""
@@ -65,11 +68,12 @@ class PartsAlone:
         for attempt in count(1):
             names = [part.name for part in order[:size]]
             derive, label = partial(_mixed, 1, names), label_of("confirming", names)
-            own = replace(goal, delta=goal.delta / (attempt * (attempt + 1)))
+            # The candidate's own `high`, which is the try that keeps nothing, has half of δ.
+            own = replace(goal, delta=goal.delta / (2 * attempt * (attempt + 1)))
             estimate = measure_part(
                 ratio, pair, own, SubSession(session, label, "confirming", derive, {}), budget
             )
-            if estimate.high <= max_tv:
+            if passes(estimate, self.of_sides, max_tv):
                 return Kept(order[:size], estimate)
             if size >= len(order) or not (session.running() and budget.affordable(pair.length)):
                 break

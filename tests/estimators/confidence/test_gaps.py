@@ -46,7 +46,7 @@ def test_with_the_point_at_the_lower_values(share):
 @pytest.mark.parametrize("share", [0.02, 0.05, 0.06, 0.07, 0.2])
 def test_for_behaviours(share):
     rng = np.random.default_rng(0)
-    shifts = Shifts(lambda tokens: [np.nan if tokens[0] else 0], 1, 0.1, DELTA)
+    shifts = Shifts(lambda tokens: [np.nan if tokens[0] else 0, 0], 1, 0.1, DELTA)
     for _ in range(40):
         if not shifts.settled:
             shifts.take(Outputs(1 * (rng.random((500, 1)) < share), rng.choice([-1.0, 1.0], 500)))

@@ -63,6 +63,19 @@ def test_no_bet_on_a_guess_gains_on_average(seed, hidden, monkeypatch):
         assert means[:, 0].min() > 0.95
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("hidden", [{}, {0: STOPPED}, {5: UNKNOWN}])
+def test_no_bet_on_stopping_gains_on_average(seed, hidden, monkeypatch):
+    served, other = np.random.default_rng(seed).dirichlet([0.7] * SIZE, 2)
+    evidence, mass = every_reply_and_menu(
+        served, other if seed % 2 else served, hidden, monkeypatch
+    )
+    corrections = evidence.corrections[:, [0, 2]]
+    factors = np.exp([*map(score_bets.log_factors, evidence.stop_ratios, corrections)])
+    assert np.einsum("d,dswg->swg", mass, factors).max() <= 1 + 1e-6
+    assert seed % 2 or factors.max() > 1
+
+
 def test_no_bet_on_repeats_gains_on_average():
     probs = np.array([0.5, 0.2, 0.2, 0.1])
 
@@ -76,12 +89,11 @@ def test_no_bet_on_repeats_gains_on_average():
     assert (factors[[1, 3]] > 1).all()
 
 
-def test_fair_bets_raise_no_more_alarms_than_stated(monkeypatch):
+def test_fair_bets_raise_no_more_alarms_than_stated():
     """At a rate of 0.1 for this kind, more than 40 in 200 has a probability under 1e-5."""
-    monkeypatch.setattr(score_bets, "FALSE_ALARM", 0.3)
     rng, stakes, alarms = np.random.default_rng(0), np.array([-0.5, 0.25, 0.5]), 0
     for _ in range(200):
-        wealth = score_bets.Wealth()
+        wealth = score_bets.Wealth(0.1)
         for sign in rng.choice([-1, 1], 60):
             wealth.add(np.log1p(sign * stakes))
         alarms += wealth.won
