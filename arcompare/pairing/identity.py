@@ -68,7 +68,7 @@ def _seeded_draws(loaded: LoadedPair, side: int) -> str:
     prefix = pair.prompts[0][side]
     for _ in range(min(pair.length, IDENTIFYING_STEPS)):
         seen.append(drawn := model.draw(prefix, IDENTIFYING_DRAWS, rng))
-        model.setup_queries += IDENTIFYING_DRAWS
+        loaded.setup_queries += IDENTIFYING_DRAWS
         prefix += (int(drawn[0]),)
         if prefix[-1] in pair.stop:
             break

@@ -66,6 +66,7 @@ class LoadedPair:
     raw: Pair  # in symbols, without the policies
     symbols: Symbols
     texts: Texts | None = None
+    setup_queries: int = 0  # that it took to tell its samplers from others
 
     @cached_property
     def pair(self) -> Pair:
