@@ -14,14 +14,17 @@ import torch
 from scipy import optimize
 
 from arcompare.estimators.ratio import score_bets
-from arcompare.oracles.one_sided import Samples
+from arcompare.oracles.one_sided import STOPPED, Samples
+from arcompare.oracles.walk import PAD
 from benchmarks.common import print_table
 
 SIZE, LISTED, BATCH, DISTANCE = 200, 18, 25, 0.15
+STOP = 50  # where the change is to stopping; otherwise no token ends a reply
 PROMPT, TEN = tuple(range(20, -1, -1)), np.arange(10, 110, 10)
 
 # From rows of probabilities, the tokens that each has had, and a strength, to weights.
 Change = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+Stop = tuple[int, ...]
 # From the number of replies so far, to the next few.
 Batches = Callable[[int], tuple[Samples, score_bets.Evidence]]
 
@@ -48,11 +51,18 @@ CHANGES: dict[str, Change] = {
     "bias on one token": biased(np.ones(1)),
     "bias on ten tokens": biased(np.ones(10)),
     "five up and five down": biased(np.tile([1, -1], 5)),
+    "stopping later": biased(-np.ones(1), np.array([STOP])),
+    "stopping sooner": biased(np.ones(1), np.array([STOP])),
 }
 
 
 def replies(
-    table: np.ndarray, change: Change, strength: float, shape: tuple[int, int], seed: object
+    table: np.ndarray,
+    change: Change,
+    strength: float,
+    shape: tuple[int, int],
+    seed: object,
+    stop: Stop = (),
 ) -> tuple[Samples, np.ndarray]:
     """With the log-probability with which each was really drawn."""
     rng, rows = np.random.default_rng(seed), np.arange(shape[0])
@@ -64,17 +74,32 @@ def replies(
         weights = change(table[tokens[:, t]], seen, strength)
         totals = weights.cumsum(1)
         tokens[:, t + 1] = (totals <= rng.random((len(rows), 1)) * totals[:, -1:]).sum(1)
-        drawn += np.log(weights[rows, tokens[:, t + 1]] / totals[:, -1])
+        going = ~np.isin(tokens[:, 1 : t + 1], stop).any(1)
+        drawn += going * np.log(weights[rows, tokens[:, t + 1]] / totals[:, -1])
     before, tokens, top = tokens[:, :-1], tokens[:, 1:], np.argsort(-table)[:, :LISTED]
     top_p = np.take_along_axis(table, top, 1)[before]
-    return Samples(0 * rows, tokens, np.log(table[before, tokens]), top[before], top_p), drawn
+    ended = (stops := np.isin(tokens, stop)).cumsum(1) > stops
+    log_p, top_p[ended] = np.where(ended, 0, np.log(table[before, tokens])), 0
+    return Samples(0 * rows, np.where(ended, PAD, tokens), log_p, top[before], top_p), drawn
 
 
-def strength_for(change: Change, length: int) -> tuple[float, float]:
+def without_stop_steps(samples: Samples) -> Samples:
+    """As most servers show them."""
+    stops = samples.tokens == STOP
+    return samples._replace(
+        tokens=np.where(stops, STOPPED, samples.tokens),
+        log_p=np.where(stops, np.nan, samples.log_p),
+        top_p=samples.top_p * ~stops[..., None],
+    )
+
+
+def strength_for(change: Change, length: int, stop: Stop = ()) -> tuple[float, float]:
     """With the distance that it gives, to about 0.005."""
 
     def distance(strength: float) -> float:
-        samples, drawn = replies(chain(), change, strength, (16_000 // int(length**0.5), length), 0)
+        samples, drawn = replies(
+            chain(), change, strength, (16_000 // int(length**0.5), length), 0, stop
+        )
         return float(-np.expm1((samples.log_p.sum(1) - drawn).clip(max=0)).mean())
 
     strength = np.exp(optimize.brentq(lambda x: distance(np.exp(x)) - DISTANCE, -6, 2, xtol=0.01))
@@ -93,17 +118,25 @@ def until_alarm(batch: Batches, size: int, most: int = score_bets.ENOUGH) -> flo
 
 
 def batches(
-    local: np.ndarray, served: np.ndarray, change: Change, strength: float, length: int, seed: int
+    local: np.ndarray,
+    served: np.ndarray,
+    change: Change,
+    strength: float,
+    length: int,
+    seed: int,
+    stop: Stop = (),
+    shown: Callable[[Samples], Samples] = lambda samples: samples,
 ) -> Batches:
     rows, steps = np.indices((BATCH, length)).reshape(2, -1)
 
     def batch(before: int) -> tuple[Samples, score_bets.Evidence]:
-        samples, _ = replies(served, change, strength, (BATCH, length), [1, seed, before])
+        drawn, _ = replies(served, change, strength, (BATCH, length), [1, seed, before], stop)
+        samples = shown(drawn)
         rngs = np.random.default_rng([2, seed, before]).spawn(BATCH)
-        maker = score_bets.menu_maker(samples, (), rngs)
-        last = np.insert(samples.tokens[:, :-1], 0, PROMPT[-1], 1)
+        maker = score_bets.menu_maker(samples, stop, rngs)
+        last = np.insert(drawn.tokens[:, :-1], 0, PROMPT[-1], 1)
         maker(rows, steps, torch.from_numpy(local[last.ravel()]).float())
-        log_local = np.log(local[last, samples.tokens])
+        log_local = np.log(local[last, drawn.tokens]) * (drawn.tokens != PAD)
         return samples, score_bets.evidence(samples, maker, log_local, [PROMPT] * BATCH)
 
     return batch
@@ -116,13 +149,16 @@ def summary(taken: list[float]) -> tuple[str, str, str]:
 
 def row(name: str, length: int, runs: int) -> tuple[object, ...]:
     change, table = CHANGES[name], chain()
-    strength, distance = strength_for(change, length)
-    each = (batches(table, table, change, strength, length, seed) for seed in range(runs))
+    stop = (STOP,) if name.startswith("stopping") else ()
+    strength, distance = strength_for(change, length, stop)
+    each = (batches(table, table, change, strength, length, seed, stop) for seed in range(runs))
     return name, length, distance, *summary([until_alarm(batch, SIZE) for batch in each])
 
 
 def main(runs: int = 20) -> None:
-    rows = [row(name, length, runs) for length in (8, 256) for name in CHANGES]
+    # Within 8 tokens too few replies stop for any change to that to move the distance so far.
+    cases = [(n, name) for n in (8, 256) for name in CHANGES if (n, name) != (8, "stopping later")]
+    rows = [row(name, length, runs) for length, name in cases]
     print_table(["hidden", "length", "distance", "found", "median replies", "most"], rows)
 
 

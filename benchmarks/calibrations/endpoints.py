@@ -17,6 +17,7 @@ from tests.support import toy_texts as toy
 from tests.support.cases import RATIO, Case, behaviours_of
 
 CHAT = {"prompts": ["a", "b"], "chat": True, "length": 3}
+STOPS = (hidden_changes.STOP,)
 LENIENT = 0.3  # a rate of false alarms that some hundred runs can check
 
 
@@ -80,12 +81,12 @@ def greedy_against_sampling() -> list[dict[str, Any]]:
     return [ours | {"temperature": 0}, theirs]
 
 
-def false_alarm(noise: float) -> Check:
+def false_alarm(noise: float, length: int = 8, **ending: Any) -> Check:
     """An honest server of the local weights or of others. The claim is that no alarm sounds."""
 
     def claims(seed: int) -> list[tuple[float, float, float]]:
         tables = hidden_changes.chain(), hidden_changes.chain(noise)
-        honest = hidden_changes.batches(*tables, lambda p, *_: p, 0, 8, seed)
+        honest = hidden_changes.batches(*tables, lambda p, *_: p, 0, length, seed, **ending)
         with mock.patch.object(score_bets, "FALSE_ALARM", LENIENT):
             taken = hidden_changes.until_alarm(honest, hidden_changes.SIZE, most=200)
         return [(float(np.isfinite(taken)),) * 3]
@@ -115,4 +116,8 @@ CASES = {
     ),
     "true scores": false_alarm(0),
     "true scores of other weights": false_alarm(0.3),
+    "true scores, with stop tokens": false_alarm(0, 32, stop=STOPS),
+    "true scores of other weights, with stops left out": false_alarm(
+        0.3, 32, stop=STOPS, shown=hidden_changes.without_stop_steps
+    ),
 }
