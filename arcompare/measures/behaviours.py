@@ -83,7 +83,7 @@ class Behaviours(Measure):
             return lacking("no output of the reference was read")
         if cut > MOSTLY:
             share = f"{cut:.0%} of the reference's outputs"
-            return lacking(f"{share} were cut, and JSON that is cut is none; raise length")
+            return lacking(f"{share} were cut before any JSON could end; raise length")
         return PROVED
 
     def _values(self, tokens: Ints) -> list[float]:

@@ -44,19 +44,24 @@ class Section(NamedTuple):
 
 
 def groups(result: Answer) -> Section:
+    tested = any("could_escape" in group for group in result.groups)
+
     def row(group: GroupFigure) -> tuple[str, ...]:
         life = wording.half_life_cell(group["half_life"], result.length)
         counts = f"{group['prompts']:,}", f"{group['sequences']:,}"
         shown = _distance(group, known=group["sequences"] > 0)
-        return group["name"], *shown, life, *counts, group["gate"] or ""
+        escape = f"{group['could_escape']:.2f}" if "could_escape" in group else ""
+        return group["name"], *shown, life, *counts, *[escape] * tested, group["gate"] or ""
 
-    gate = "gate" if result.max_group_tv else ""
-    header = "group", "distance", "interval", "half-life", "prompts", "sequences", gate
+    last = *["could escape"] * tested, "gate" if result.max_group_tv else ""
+    header = "group", "distance", "interval", "half-life", "prompts", "sequences"
     caveat = f"The distances all hold together, {confidence(result)}; so do the half-lives."
+    if tested:
+        caveat += " What could escape is a hidden change that the group's own test would miss."
     if any(group["sequences"] == 0 for group in result.groups):
         caveat += " A group with no sequences is not known."
     ranked = sorted(result.groups, key=lambda group: -group["tv"])
-    return Section("Groups of prompts", [[header, *map(row, ranked)]], caveat)
+    return Section("Groups of prompts", [[(*header, *last), *map(row, ranked)]], caveat)
 
 
 def worst_caveat(result: Answer) -> str:

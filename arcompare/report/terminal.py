@@ -40,7 +40,11 @@ def summary(result: Answer, colour: bool = False) -> str:
         [printable(f"{result.reference} against {result.candidate}")],
         textwrap.wrap(wording.sentence(zero), WIDTH) if (zero := result.zero_because) else [],
         *([how_soon, distance] if wording.saturated(result) else [distance, how_soon]),
-        [line for remark in remarks for line in textwrap.wrap(printable(remark), WIDTH)],
+        [
+            line
+            for x in remarks
+            for line in textwrap.wrap(printable(x), WIDTH, break_on_hyphens=False)
+        ],
         _section(tables.groups(result)) if result.groups else [],
         _worst_prompts(result),
         _section(tables.layers(result)) if result.layers else [],

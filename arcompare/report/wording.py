@@ -25,7 +25,7 @@ ENDINGS = {
     "recording": "the recording ran out",
     "rows": "the rows ran out",
     "gap": "too much of each draw is unknown",
-    "untested": "too few replies had their scores tested",
+    "untested": "the budget or the scores ran out before those had been tested enough",
 }
 WITHOUT_A_GOAL = ("max_sequences", "rows", "gate")  # how a lower bound ends; it has no ±ε to reach
 UNTESTED = (

@@ -83,6 +83,7 @@ def test_a_small_groups_own_replies_are_tested():
     assert honest.gate == "passed"
     assert "if the endpoint's scores are true" in honest.gate_because
     common, rare = honest.groups
+    assert f" {rare['could_escape']:.2f} passed" in flowing(honest)
     assert common["could_escape"] < rare["could_escape"] <= 2 * GROUPS["max_group_tv"]
 
 
