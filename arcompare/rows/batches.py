@@ -6,7 +6,7 @@ from typing import Any
 from arcompare.errors import InputError, first_line
 from arcompare.oracles.servers.chat.replies import ALTERNATIVES, Reply, parse_reply
 from arcompare.rows.outputs import FAILED, Output, ReadPrompt, output_of
-from arcompare.rows.requests import as_number, asked_in, parameters_in
+from arcompare.rows.requests import as_number, asked_in, parameters_of_request
 
 MOST_CHOICES = 2**16  # of one request; and in all, beyond each request's first, that have no result
 
@@ -31,7 +31,7 @@ def joined(results: Records, requests: Records, read_prompt: ReadPrompt) -> Iter
         if not isinstance(body := request.get("body"), Mapping):
             raise InputError(f"{source}: a batch's request needs a body")
         prompt, count = read_prompt(request, source), _count(body, source)
-        asked = asked_in(parameters_in(body, "body"), source, prompt.unused)
+        asked = asked_in(parameters_of_request(body, prompt.unused), source)
         where, result = answers.get(key, (source, {}))
         replies = _replies(result, body, count, where)
         if (missing := missing + sum(reply is FAILED for reply in replies[1:])) > MOST_CHOICES:

@@ -145,9 +145,13 @@ class OutputFile:
     def under_other_limits(
         self, encode: Callable[[str], Sequence[int]], length: int
     ) -> dict[int, FinishReason]:
-        """Where nothing counts tokens, the rows that may not end as `length` would end them."""
+        """The rows of bare text that may not end as `length` would end them."""
         if self.limit or self.longest:
-            return {}
+            bare = (
+                i for i, x in enumerate(self.rows) if x.reply.ending == UNSAID and not x.reply.steps
+            )
+            shorter = (i for i in bare if (self.rows[i].asked.limit or length) < length)
+            return dict.fromkeys(shorter, FinishReason.OTHER_LIMIT)
         sizes = [len(encode(row.reply.text)) for row in self.rows]
         if (most := max(sizes)) >= length:
             return {row: FinishReason.OTHER_LIMIT for row, n in enumerate(sizes) if n > length}

@@ -25,6 +25,7 @@ from arcompare.rows.requests import (
     asked_in,
     is_parameter,
     parameters_in,
+    parameters_of_request,
     policies_within,
 )
 
@@ -70,15 +71,17 @@ def to_output(record: Mapping[str, Any], source: str, read_prompt: ReadPrompt) -
         else:
             rest[key] = value
     body, prompt = opened_if_valid(rest.get("body")), read_prompt(rest, source)
-    is_request = isinstance(body, Mapping) and any(x in body for x in (*USED, *OF_THE_PROMPT))
-    parameters = parameters_in(rest.pop("body") if is_request else None, "body")
+    parameters = {}
+    if isinstance(body, Mapping) and any(name in body for name in (*USED, *OF_THE_PROMPT)):
+        parameters = parameters_of_request(body, prompt.unused)
+        del rest["body"]
     parameters |= parameters_in(own.get("sampling_params"), "sampling_params")
     parameters |= parameters_in({key: own[key] for key in own if is_parameter(key)}, "")
     reply = _reply(own, source)
     if reply is not FAILED:
         reasons, calls = not is_empty(own.get("reasoning_content")), reply.ending in CALLS
         reply = reply._replace(reasons=reasons, calls=calls, has_text=own.get("output") is not None)
-    output = output_of(prompt, reply, asked_in(parameters, source, prompt.unused), source)
+    output = output_of(prompt, reply, asked_in(parameters, source), source)
     return output._replace(policies=tuple(policies_within(rest)))
 
 

@@ -20,7 +20,6 @@ POLICY: dict[str, tuple[float, float]] = {
 LIMITS = ("max_completion_tokens", "max_tokens", "max_new_tokens", "n_predict")
 NO_SEED = (-1, 2**32 - 1)  # llama.cpp's
 USED = (*POLICY, *LIMITS, "seed", "do_sample")
-# These are read with the prompt, which tells of any that it leaves unused.
 OF_THE_PROMPT = {"messages", "prompt", "input", "instructions", "tools", "chat_template_kwargs"}
 OF_THE_PROMPT |= {"continue_final_message", "add_generation_prompt"}
 CONSTRAINTS = ("tool_choice", "regex", "ebnf", "structural_tag", "num_beams")
@@ -56,8 +55,14 @@ def parameters_in(holder: Any, name: str) -> dict[str, Any]:
     return found
 
 
-def asked_in(given: Mapping[str, Any], source: str, unused: Sequence[str] = ()) -> Asked:
-    """`given` is from `parameters_in`, and `unused` has the paths that the prompt's reader left."""
+def parameters_of_request(body: Mapping[str, Any], unused: Sequence[str]) -> dict[str, Any]:
+    """Without those that were read with the prompt. `unused` has the paths that were not."""
+    read = {name for name in OF_THE_PROMPT if f"body.{name}" not in unused}
+    return parameters_in({key: value for key, value in body.items() if key not in read}, "body")
+
+
+def asked_in(given: Mapping[str, Any], source: str) -> Asked:
+    """`given` is from `parameters_in`."""
 
     def number(name: str, least: float = -math.inf, most: float = math.inf) -> Any:
         whole = name == "top_k" or name not in POLICY
@@ -71,8 +76,7 @@ def asked_in(given: Mapping[str, Any], source: str, unused: Sequence[str] = ()) 
     seed = number("seed") if "seed" in given else None
     if truth_of(given.get("do_sample")) is False:
         policy["temperature"] = 0.0
-    read = (name for name in OF_THE_PROMPT if f"body.{name}" not in unused)
-    others = unused_among(given, {*USED, *read, "n"})
+    others = unused_among(given, {*USED, "n"})
     return Asked(source, policy, max(limit, 0) or None, None if seed in NO_SEED else seed, *others)
 
 

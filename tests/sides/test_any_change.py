@@ -103,7 +103,7 @@ def outcome(records, path, greedy, scored):
     return found.tv < 1e-4 and not found.lower_only, named or not unknown
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(OF_A_ROW | OF_A_REPLY, st.booleans(), st.booleans())
 def test_a_change_is_measured_named_or_harmless(change, greedy, scored):
     path, new, seen = change

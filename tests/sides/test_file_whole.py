@@ -91,6 +91,7 @@ def test_whole_answers_agree_at_a_shorter_length_and_cut_ones_are_not_accused(ag
         ({"sampling_params": {"tool_choice": "required"}}, "tool_choice"),
         ({"sampling_params": json.dumps({"extra_body": {"novel": 0}})}, "novel"),
         ({"sampling_params": "SamplingParams(n=1)"}, "sampling_params"),
+        ({"sampling_params": {"chat_template_kwargs": {"think": False}}}, "chat_template_kwargs"),
         ({"reasoning_content": "hm"}, "reasoning parsed out"),
     ],
 )
@@ -98,6 +99,19 @@ def test_what_cannot_be_allowed_for_is_unknown_and_named(against, fields, cause)
     result = against([row | fields for row in GREEDY], max_tv=0.2)
     assert (result.low, result.high, result.gate) == (0, 1, "undecided")
     assert cause in said(result)
+
+
+@pytest.mark.parametrize("temperature", [0, 1])
+def test_a_finish_reason_that_denies_the_stop_token_is_unknown(against, temperature):
+    rows = [row | {"finish_reason": "length", "temperature": temperature} for row in GREEDY[:30:3]]
+    result = against(rows)
+    assert (result.high, "finish_reason=length after a stop token" in said(result)) == (1, True)
+
+
+def test_a_row_with_a_lower_limit_of_its_own_is_not_accused(against):
+    rows = toy.without(GREEDY, "token_ids", "logprobs", "finish_reason")
+    rows[2::3] = [row | {"output": "cc", "max_tokens": 2} for row in rows[2::3]]
+    assert against(rows).low == 0
 
 
 def test_idle_parameters_and_a_users_own_columns_are_free(against, tmp_path):

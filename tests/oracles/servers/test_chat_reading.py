@@ -85,7 +85,7 @@ def test_the_list_is_the_same_whichever_token_vllm_puts_first():
     probs = {" a": 0.4, "b": 0.2, "a": 0.2, "é": 0.1, "</s>": 0.05}
     for drawn, prob in probs.items():
         listed = [(drawn, prob), *(x for x in probs.items() if x[0] != drawn)][:4]
-        top_p = read([step(drawn, prob, listed)], asked=4).top_p[0, 0]
+        top_p = read([step(drawn, prob, listed)], "stop", asked=4).top_p[0, 0]
         assert top_p[top_p > 0] == pytest.approx([0.4])
 
 

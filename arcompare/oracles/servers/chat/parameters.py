@@ -4,8 +4,6 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from arcompare.oracles.servers.chat.replies import holds_nothing
-
 # What a request to an endpoint must be left to say, beside the sampler's fields.
 OURS = {"model", "messages", "tools", "chat_template_kwargs", "chat_template", "seed", "stream"}
 OURS |= {"max_tokens", "max_completion_tokens", "max_new_tokens", "n_predict", "min_tokens"}
@@ -23,6 +21,7 @@ HARMLESS = frozenset(
         *("skip_special_tokens", "spaces_between_special_tokens", "include_stop_str_in_output"),
         *("no_stop_trim", "output_kind", "output_text_buffer_length", "skip_clone"),
         *("skip_reading_prefix_cache", "routed_experts_prompt_start", "use_cache", "pad_token_id"),
+        *("_real_n", "_eos_token_id", "_all_stop_token_ids", "_watermarking_skipped"),
         *("num_return_sequences", "return_dict_in_generate", "output_scores", "output_logits"),
     }
 )
@@ -71,7 +70,7 @@ def unused_among(parameters: Mapping[str, Any], used: Collection[str]) -> Unused
 
 
 def _is_idle(name: str, value: Any) -> bool:
-    if value is not False and holds_nothing(value):
+    if value in (None, "", [], {}):
         return True
     idle = (RESHAPING[name],) if name in RESHAPING else IDLE.get(name, ())
     if isinstance(value, str):  # a table's cells are text

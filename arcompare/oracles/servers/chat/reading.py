@@ -101,7 +101,7 @@ class Reader:
 
     def read(self, reply: Reply, prompt: int) -> Samples:
         """Tokens past a stop token are kept. The local model gives them a probability of 0."""
-        reply = self._unpadded(reply)
+        reply = self._as_drawn(reply)
         listed = (1, self.length, ALTERNATIVES[0])
         tokens, log_p = np.full((1, self.length), PAD, "i4"), np.zeros((1, self.length))
         sample = Samples(
@@ -118,9 +118,8 @@ class Reader:
                 tokens[0, t], log_p[0, t] = self._after(reply, t), math.nan
             if tokens[0, t] == STOPPED and passed:
                 log_p[0, t] = 0  # no score could make this reply possible
-            if tokens[0, t] == UNKNOWN or (
-                tokens[0, t] in (STOPPED, *self.stop) and t not in passed
-            ):
+            ended = tokens[0, t] in self.stop and t not in passed
+            if ended or tokens[0, t] in (UNKNOWN, STOPPED):
                 break
         return sample
 
@@ -137,23 +136,17 @@ class Reader:
 
     def from_tokens(self, reply: Reply) -> Reply:
         """Where every token is known, the text is theirs, up to `length`."""
-        reply = self._unpadded(reply)
+        reply = self._as_drawn(reply)
         entries = [step.drawn for step in reply.steps]
         ids = [self.spellings.id_of(entry) for entry in entries]
         unseen = (reply.completion_tokens or len(ids)) - len(ids) - (reply.ending == "stop")
         if not ids or unseen > 0 or reply.ending == "content_filter":
             return reply
         if not self._text_fits(reply):
-            return (
-                reply if _parsed_out(reply) else reply._replace(unread=(*reply.unread, OTHER_TEXT))
-            )
+            return reply if _parsed_out(reply) else _with_unread(reply, OTHER_TEXT)
         named = (i is not None or x.spelling for i, x in zip(ids, entries, strict=True))
         if reply.ending != "stop" and not all(named):
-            return (
-                reply
-                if reply.text
-                else reply._replace(unread=(*reply.unread, "a token with no name"))
-            )
+            return reply if reply.text else _with_unread(reply, "a token with no name")
 
         hidden = self._hides_its_stop(reply) and ids[-1] not in self.stop
         wrote_on = reply.ending == "length" and self._stops_passed(reply)
@@ -167,11 +160,12 @@ class Reader:
 
     def remark(self, reply: Reply, scored: bool, expects_ending: bool) -> str | None:
         """What the user must be told of replies like this one, as they are read."""
-        reply = self._unpadded(reply)
+        reply = self._as_drawn(reply)
         doubt = self._doubt_of_tokens(reply) if scored else self._doubt_of_text(reply)
         if not doubt and self._writes_on(reply):
             return WRITES_ON
-        if not doubt and self._is_short(reply):
+        cut_by_us = scored and any(self.spellings.id_of(x.drawn) in self.stop for x in reply.steps)
+        if not doubt and self._is_short(reply) and not cut_by_us:
             doubt = "were cut short of `length`"
         if not doubt and expects_ending and reply.ending == UNSAID:
             doubt = "give no finish_reason"
@@ -230,11 +224,11 @@ class Reader:
             return doubt
         if not reply.steps and (reply.text or _parsed_out(reply)):
             return _parsed_out(reply) or "came without scores"
-        if not self._text_fits(reply):
-            return _parsed_out(reply) or f"have {OTHER_TEXT}"
         if self._unscored(reply):
             hidden = "count tokens that they do not show, such as reasoning or parts of a character"
             return _parsed_out(reply) or hidden
+        if not self._text_fits(reply):
+            return _parsed_out(reply) or f"have {OTHER_TEXT}"
         if reply.ending in ("stop", "length") or len(reply.steps) >= self.length:
             return None
         ended = reply.steps and self.spellings.id_of(reply.steps[-1].drawn) in self.stop
@@ -260,19 +254,24 @@ class Reader:
         rests = (reply.text.partition(end.decode(errors="replace"))[2] for end in ends)
         return any(map(self.spellings.bare, rests))
 
-    def _unpadded(self, reply: Reply) -> Reply:
-        """Rows may be filled up after their stop tokens, with a special token or zeros."""
-        if not (passed := self._stops_passed(reply)):
+    def _as_drawn(self, reply: Reply) -> Reply:
+        """Without its padding. It is unknown if it ends at a stop token and denies that."""
+        passed = self._stops_passed(reply)
+        steps = reply.steps[: passed[0] + 1] if passed else reply.steps
+        if passed and not self._is_padding(reply.steps[len(steps) :]):
             return reply
-        steps, rest = reply.steps[: passed[0] + 1], reply.steps[passed[0] + 1 :]
-        filler, *others = {self.spellings.id_of(step.drawn) for step in rest}
-        zeros = filler == 0 and not any(step.drawn.log_p < 0 for step in rest)
-        drawn = any(step.listed for step in rest)
-        if others or drawn or not (zeros or filler in self.spellings.special):
-            return reply
-        if reply.ending == "length":  # it says that it did not stop, and these may have been drawn
-            return reply._replace(unread=(*reply.unread, "finish_reason=length with padding"))
-        return reply._replace(steps=steps, completion_tokens=len(steps))
+        ended = steps and self.spellings.id_of(steps[-1].drawn) in self._ends
+        if ended and reply.ending == "length" and len(steps) < self.length:
+            return _with_unread(reply, "finish_reason=length after a stop token")
+        return reply._replace(steps=steps, completion_tokens=len(steps)) if passed else reply
+
+    def _is_padding(self, steps: Sequence[Step]) -> bool:
+        """One special token or zeros, with no sign that they were drawn."""
+        filler, *others = {self.spellings.id_of(step.drawn) for step in steps}
+        if others or any(step.listed for step in steps):
+            return False
+        zeros = filler == 0 and not any(step.drawn.log_p < 0 for step in steps)
+        return zeros or filler in self.spellings.special
 
     def _unscored(self, reply: Reply) -> int:
         """The tokens that were drawn and have no step, apart from a stop token."""
@@ -296,9 +295,8 @@ class Reader:
         # The last character may lack all but its last byte.
         parts = len(reply.text.encode()) - len(reply.text) + 3 * (reply.ending != "stop")
         may_think = unscored > 1 and b"</think>" in self.spellings.ids
-        return (
-            wide[0] if wide and unscored <= parts and not (may_think or _parsed_out(reply)) else 0
-        )
+        explained = wide and unscored <= parts and not (may_think or _parsed_out(reply))
+        return wide[0] if explained else 0
 
     def _text_fits(self, reply: Reply) -> bool:
         """Whether its tokens spell all its text, and more only where that was parsed out."""
@@ -348,6 +346,10 @@ class Reader:
         whole = t == len(reply.steps) and not self._unscored(reply) and not reply.reasons
         whole = whole and bool(reply.steps or not (reply.text or reply.calls or reply.unread))
         return STOPPED if whole and self.own_stops and self._hides_its_stop(reply) else UNKNOWN
+
+
+def _with_unread(reply: Reply, what: str) -> Reply:
+    return reply._replace(unread=tuple(dict.fromkeys((*reply.unread, what))))
 
 
 def _doubt_of_all(reply: Reply) -> str | None:

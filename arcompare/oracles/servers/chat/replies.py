@@ -13,7 +13,7 @@ UNSAID = "None"  # the ending of a reply that gives no finish_reason
 # The fields of a message and the types of its parts. Any other that is filled makes it unknown.
 REASONING = ("reasoning_content", "reasoning", "reasoning_details", "thinking")
 CALLS = ("tool_calls", "function_call")
-PLAIN = ("role", "name", "index", "content", "text", "output_text")
+PLAIN = ("role", "name", "id", "index", "content", "text", "output_text")
 
 
 class Entry(NamedTuple):
@@ -63,15 +63,15 @@ def parse_reply(reply: Any, alternatives: int) -> Reply:
     )
 
 
-def holds_nothing(value: Any) -> bool:
+def _holds_nothing(value: Any) -> bool:
     """Servers and tables fill in what they do not use."""
     if isinstance(value, Mapping | list | tuple):
-        return all(map(holds_nothing, value.values() if isinstance(value, Mapping) else value))
+        return all(map(_holds_nothing, value.values() if isinstance(value, Mapping) else value))
     return value is None or value is False or value == "" or value != value  # the last is NaN
 
 
 def _filled(message: Any) -> set[str]:
-    names = {name for name, value in message.items() if not holds_nothing(value)}
+    names = {name for name, value in message.items() if not _holds_nothing(value)}
     parts = content if isinstance(content := message.get("content"), list) else []
     return names | {str(part.get("type") or "text") for part in parts}
 
