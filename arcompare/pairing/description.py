@@ -10,7 +10,7 @@ from arcompare.checkpoints.finding.locations import portable
 from arcompare.checkpoints.weights.placement import Held
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.roles import SIDES
-from arcompare.pairing.differences import in_generation, in_settings
+from arcompare.pairing.differences import every_difference
 from arcompare.pairing.plan import Plan
 from arcompare.results.parts import SideDifference, SideFigure
 from arcompare.settings.behaviours import stored
@@ -49,7 +49,7 @@ def side_figures(plan: Plan, models: Sequence[Oracle | None] = (None, None)) -> 
             name=side.name(settings),
             access=ACCESS[side.access],
             files=list(side.files),
-            dtype=held and held.dtype,
+            dtype=held and (side.quantisation or held.dtype),
             device=held and held.device,
             bytes=held and held.nbytes,
             prompt=_ends_of(first.text),
@@ -67,7 +67,7 @@ def side_figures(plan: Plan, models: Sequence[Oracle | None] = (None, None)) -> 
 def side_differences(plan: Plan) -> list[SideDifference]:
     return [
         SideDifference(what=x.what, reference=x.shown[0], candidate=x.shown[1], measured=x.measured)
-        for x in (*plan.differences, *in_generation(plan), *in_settings(plan))
+        for x in every_difference(plan)
     ]
 
 

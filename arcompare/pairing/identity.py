@@ -1,6 +1,7 @@
 """All that a pair's two distributions depend on, so that no run goes on with another pair."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from arcompare.execution.folder import MEDIA
 from arcompare.oracles.roles import SIDES
-from arcompare.pairing.differences import config_of
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
 from arcompare.settings.schema import POLICY
+from arcompare.sides.protocol import Side
 from arcompare.system.progress import step
 
 IDENTIFYING_STEPS, IDENTIFYING_DRAWS, IDENTIFYING_PROMPTS = 128, 256, 64
@@ -28,7 +29,7 @@ def identity_of(plan: Plan, loaded: LoadedPair, objects: bool = True) -> dict[st
     if plan.reads_text:
         identity["encoded prompts"] = _digest(_encoded_prompts(plan, loaded))
         # Settings such as a window's size change only positions that no short probe reaches.
-        identity |= {f"{side.role} config": x for side in plan.sides if (x := config_of(side))}
+        identity |= {f"{side.role} config": x for side in plan.sides if (x := _text_config(side))}
         if any(side.checkpoint.takes != {"text"} for side in plan.sides):
             digests = [[media.digest for media in x.media] for x in plan.prompts]
             identity[MEDIA] = _digest([repr(digests)])
@@ -40,6 +41,11 @@ def identity_of(plan: Plan, loaded: LoadedPair, objects: bool = True) -> dict[st
             identity[f"{name}.{key}"] = settings.of(own, key)
         identity |= {f"{name}.{key}": x for key, x in _where_set(loaded, i).items() if x}
     return identity
+
+
+def _text_config(side: Side) -> dict[str, Any] | None:
+    config = side.checkpoint.config
+    return config and json.loads(config.get_text_config().to_json_string(use_diff=False))
 
 
 def _where_set(loaded: LoadedPair, side: int) -> dict[str, Any]:

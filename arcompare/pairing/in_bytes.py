@@ -16,10 +16,10 @@ from arcompare.oracles.roles import REFERENCE, SIDES
 from arcompare.oracles.text.pair import TextPair
 from arcompare.oracles.text.spelling import END, UNNAMED, Spelling
 from arcompare.oracles.walk import Ids
-from arcompare.pairing.differences import in_reading
 from arcompare.pairing.inputs import ModelInputs, shown_prompt
 from arcompare.pairing.loaded import LoadedPair, Symbols, show_bytes
 from arcompare.pairing.plan import Difference, FirstPrompt, Plan
+from arcompare.pairing.reading import in_reading
 from arcompare.pairing.weights import load_models
 from arcompare.prompts.records import Prompt
 from arcompare.sides.protocol import TokenSpace
@@ -33,7 +33,7 @@ class InBytes(Plan):
             raise InputError("template does not apply to unit=bytes, where each side uses its own")
         if (name := self.settings.estimator) not in ("auto", "ratio"):
             raise InputError(f"estimator={name} does not apply to unit=bytes, which has its own")
-        self.tokenizers = _tokenizers([side.checkpoint for side in self.sides])
+        self.tokenizers = _tokenizers([side.checkpoint for side in self.sides], self.has_chats)
         if self.settings.as_used:
             self._require_own_templates("name another as its `tokenizer`")
         self._require_template(self.tokenizers)
@@ -164,14 +164,14 @@ def _within(widths: Sequence[int], side: int, ids: Ids, source: str) -> Ids:
     return ids
 
 
-def _tokenizers(checkpoints: Sequence[Checkpoint]) -> list[Any]:
-    """A side borrows the other's if it has none, or the same tokens but no chat template."""
+def _tokenizers(checkpoints: Sequence[Checkpoint], chats: bool) -> list[Any]:
+    """A side borrows the other's if it has none, or the same tokens but no template for `chats`."""
     first, second = (checkpoint.tokenizer for checkpoint in checkpoints)
     if not (first or second):
         raise InputError("unit=bytes needs a tokenizer; set reference.tokenizer")
 
     def chosen(own: Any, other: Any) -> Any:
-        lacks_template = own and other and other.chat_template and not own.chat_template
+        lacks_template = chats and own and other and other.chat_template and not own.chat_template
         return (
             other if not own or (lacks_template and own.get_vocab() == other.get_vocab()) else own
         )

@@ -15,10 +15,10 @@ from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.renumbered import MISSING
 from arcompare.oracles.roles import CANDIDATE, REFERENCE, SIDES
 from arcompare.oracles.walk import Ids
-from arcompare.pairing.differences import in_reading
 from arcompare.pairing.inputs import ModelInputs, shown_prompt
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Difference, FirstPrompt, Plan
+from arcompare.pairing.reading import in_reading
 from arcompare.pairing.texts import cut_texts
 from arcompare.pairing.tokens import Tokens
 from arcompare.pairing.weights import load_models

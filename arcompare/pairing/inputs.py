@@ -9,6 +9,7 @@ from arcompare.checkpoints.library_warnings import quietly
 from arcompare.errors import InputError
 from arcompare.oracles.inputs import Input, has_input, input_of
 from arcompare.oracles.walk import Ids
+from arcompare.pairing.configs import in_processors
 from arcompare.pairing.encoded_prompts import EncodedPrompts, size_of
 from arcompare.pairing.plan import Difference, FirstPrompt, Plan
 from arcompare.pairing.readers import InputReader, MediaToEncoder, RecordedIds, ToEncoder, WithText
@@ -74,15 +75,7 @@ class ModelInputs:
             if shown[0] != shown[1]:
                 yield Difference("decoder's start", shown, True)
         if len(self.processors) == 2:
-            ours, theirs = (
-                getattr(x, "image_processor", x).to_dict()
-                | {"chat_template": getattr(x, "chat_template", None)}
-                for x in self.processors.values()
-            )
-            for key in sorted(ours.keys() & theirs.keys()):
-                if str(ours[key]) != str(theirs[key]):
-                    shown = [f"{x[key]!s:.40}" for x in (ours, theirs)]
-                    yield Difference(f"processor: {key}", shown, True)
+            yield from in_processors([*self.processors.values()])
 
     def to_try(self, side: int) -> list[Input]:
         """A model with inputs is checked on the first of them and on the largest."""

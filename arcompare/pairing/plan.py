@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from arcompare.errors import InputError
 from arcompare.oracles.walk import Ids
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from arcompare.checkpoints.model_cache import ModelCache
 
 DEFAULT_LENGTH = 32
+ADVICE = "as_used=true measures that"
+UNKNOWN = "not known"  # as a side is shown that does not tell
 
 
 class FirstPrompt(NamedTuple):
@@ -36,6 +38,15 @@ class Difference(NamedTuple):
     measured: bool
     notice: str | None = None  # if it is not
     bears: bool = True  # on the outputs of this run, were each side run as people run it
+    remedy: str | None = None  # by which it would be measured
+
+    @classmethod
+    def of(cls, what: str, values: Sequence[Any], measured: bool, bears: bool = True) -> Self:
+        """From each side's plain value."""
+        texts = (str(x).lower() if isinstance(x, bool | None) else str(x) for x in values)
+        return cls(
+            what, [x if len(x) <= 40 else f"{x[:39]}…" for x in texts], measured, None, bears
+        )
 
 
 @dataclass
@@ -54,6 +65,7 @@ class Plan(ABC):
         self.length = _length(self.settings, self.sides)
         self.unit = "bytes" if self.settings.unit == "bytes" else "tokens"
         self.template: str | None = None  # whose chat template is in use
+        self.seen_in_loading: dict[int, Difference] = {}  # by side; no plan can foresee these
         self.encoders: Sequence[PromptEncoder] = ()  # of each side
         self.recording = next((x for x in self.sides if isinstance(x, RecordingSide)), None)
         self.systems = [self.settings.of(own, "system") for own in self.settings.sides]
@@ -77,6 +89,11 @@ class Plan(ABC):
     def asked(self) -> Settings:
         """The settings as the table reads them: `unit=auto` has become the plan's own."""
         return replace(self.settings, unit=self.unit)
+
+    @property
+    def has_two_models(self) -> bool:
+        """Whether each side is a model that is run here, or a recording of one."""
+        return all(side.has_weights or side is self.recording for side in self.sides)
 
     @property
     def contexts(self) -> list[int | None]:

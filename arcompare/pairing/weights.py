@@ -8,6 +8,7 @@ from arcompare.oracles.lm.conditioned.oracle import Conditioned
 from arcompare.oracles.protocols import Oracle
 from arcompare.pairing.inputs import ModelInputs
 from arcompare.pairing.plan import Plan
+from arcompare.pairing.precision import overflow
 from arcompare.system.notices import notify
 from arcompare.system.progress import step
 
@@ -21,6 +22,9 @@ def load_models(plan: Plan, inputs: ModelInputs, cache: ModelCache | None) -> li
     conditioned: dict[Any, Conditioned] = {}
     models: list[Oracle | None] = [None, None]
     for side, model in zip(local, loaded, strict=True):
+        if found := overflow(plan, side, model.network.model):
+            plan.seen_in_loading[side.index] = found
+            notify(*filter(None, [found.notice]))
         if tried := inputs.to_try(side.index):
             if (key := (model, *tried)) not in conditioned:
                 with step(f"checking {model.name} on its inputs"):

@@ -42,7 +42,7 @@ def explain_zero(plan: Plan, loaded: LoadedPair, tv: float, low: float) -> str |
         patched = first is not second and any(map(_is_patched, loaded.models))
         if patched and tv < ROUNDING:
             return f"{ALIKE}, and gave the same scores"
-        if not (patched or any(in_settings(plan))):
+        if not (patched or any(one.measured for one in in_settings(plan))):
             return f"{ALIKE}, {BY_CONSTRUCTION}"
     elif ours and tv < ROUNDING:
         return (

@@ -1,5 +1,6 @@
 """A language model that is run here: a folder, a hub id, a GGUF file or a loaded object."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -40,7 +41,24 @@ class CheckpointSide(Side):
     def defaults(self) -> dict[str, Any]:
         from arcompare.checkpoints.generation import read_defaults  # slow to import
 
-        return read_defaults(self.checkpoint.generation)
+        defaults = read_defaults(self.checkpoint.generation)
+        overwritten = ("do_sample", "temperature") if self._is_whisper else ()
+        return {key: value for key, value in defaults.items() if key not in overwritten}
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        return json.loads(self.checkpoint.config.to_json_string(use_diff=False))
+
+    @cached_property
+    def quantisation(self) -> str | None:
+        from arcompare.checkpoints.quantisation import quantisation_of, scheme_of
+
+        return quantisation_of(self.checkpoint.weights, scheme_of(self.config))
+
+    @property
+    def _is_whisper(self) -> bool:
+        """Its `generate` samples only if it is called with a temperature."""
+        return self.checkpoint.has_encoder and self.checkpoint.config.model_type == "whisper"
 
     @property
     def own_stop(self) -> frozenset[int]:
@@ -72,7 +90,8 @@ class CheckpointSide(Side):
         own, chosen = settings.sides[self.index], settings.chosen_sampling(self.index)
         values = {key: setting(self.defaults, key) for key in SAMPLING}
         # A temperature or a truncation of the user's switches sampling on.
-        if not (self.defaults.get("do_sample") or chosen.intersection(POLICY)):
+        switches = ("temperature",) if self._is_whisper else POLICY
+        if not (self.defaults.get("do_sample") or chosen.intersection(switches)):
             values |= vars(Policy(temperature=0.0))
         taken = {x: _checked(x, value, self.role) for x, value in values.items() if x not in chosen}
         # Workers are not told what was written, so the user's choices become the side's own too.

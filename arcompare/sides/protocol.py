@@ -96,6 +96,15 @@ class Side(ABC):
         return None
 
     @property
+    def config(self) -> dict[str, Any] | None:
+        """Its model's config as plain values, if it can be known."""
+        return None
+
+    @property
+    def quantisation(self) -> str | None:
+        return None
+
+    @property
     def own_stop(self) -> frozenset[int] | None:
         """The ids at which it ends when people run it, if they can be known."""
         return None

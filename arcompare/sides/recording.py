@@ -1,15 +1,20 @@
 """A recording in place of a model: its settings are taken over, and none may contradict them."""
 
+import json
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import yaml
+
 from arcompare.checkpoints.finding.locations import locate
 from arcompare.checkpoints.recordings import open_recording, recording_folder
 from arcompare.errors import InputError
+from arcompare.execution.folder import CONFIG, RUN
 from arcompare.oracles.one_sided import Samples
 from arcompare.oracles.protocols import Oracle
 from arcompare.oracles.walk import Ids
@@ -145,6 +150,21 @@ class RecordingSide(StoredSide):
     @property
     def defaults(self) -> dict[str, Any] | None:
         return self.stored.get("defaults")
+
+    @cached_property
+    def config(self) -> dict[str, Any] | None:
+        """Of its text model. A recording does without the file that holds this."""
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            identity = json.loads((self.recording.path / RUN).read_bytes())["identity"]
+            return dict(identity["reference config"])
+        return None
+
+    @cached_property
+    def made_with(self) -> dict[str, Any]:
+        """Its model's own settings, if their file is still there."""
+        with suppress(OSError, ValueError, LookupError, TypeError, yaml.YAMLError):
+            return dict(yaml.safe_load((self.recording.path / CONFIG).read_bytes())["reference"])
+        return {}
 
     def processors(self, settings: Settings) -> dict[str, Any]:
         return self.stored["processors"]

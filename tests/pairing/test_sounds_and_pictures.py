@@ -383,3 +383,25 @@ def test_the_callback_counts_groups_of_pictures(llavas):
     work = {"prompts": prompts, "group_field": "kind", "group_epsilon": 0.1, "epsilon": 0.5}
     settings = make_settings(work | dict.fromkeys(("reference", "candidate"), side(llavas[0])))
     assert reference._enough(settings) == 3 * 200
+
+
+@pytest.mark.parametrize("told", [{}, {"top_k": 3}, {"temperature": 0.7}], ids=str)
+def test_whisper_as_used_samples_only_by_the_temperature_of_the_call(whispers, told):
+    """Whatever its generation config says."""
+    made = [copy.deepcopy(one) for one in whispers]
+    made[1][0].generation_config.update(do_sample=True, temperature=0.2)
+    laws = []
+    torch.manual_seed(0)
+    for model, processor in made:
+        model.generation_config.begin_suppress_tokens = [1, 2]  # it fails on an empty transcript
+        features = processor.feature_extractor(SOUNDS[0], sampling_rate=RATE, return_tensors="pt")
+        asked = {"max_new_tokens": 1, "return_dict_in_generate": True, "output_scores": True}
+        batch = features["input_features"].expand(50, -1, -1)
+        written = model.generate(batch, language="en", **asked, **told)
+        drawn, law = written.sequences[:, -1].unique(), written.scores[0][0].softmax(0)
+        assert (len(drawn) > 1) == ("temperature" in told)
+        laws.append(law if len(drawn) > 1 else torch.eye(len(law))[drawn[0]])
+    asked = {"prompts": CLIPS[:1], "language": "en", "length": 1, "estimator": "exact"}
+    result = compare(*map(side, made), as_used=True, **asked, **told)
+    assert result.tv == pytest.approx(float((laws[0] - laws[1]).abs().sum()) / 2, abs=1e-5)
+    assert [x["policy"]["temperature"] for x in result.sides] == [told.get("temperature", 0)] * 2

@@ -15,7 +15,6 @@ import huggingface_hub
 import torch
 from huggingface_hub import is_offline_mode
 from transformers import PreTrainedModel
-from transformers.quantizers import AutoHfQuantizer
 
 from arcompare.checkpoints.adapters.peft_models import (
     only_adds,
@@ -30,6 +29,7 @@ from arcompare.checkpoints.gguf.files import read_contents
 from arcompare.checkpoints.gguf.keys import Keys
 from arcompare.checkpoints.gguf.weights import HALVES, stored_dtype
 from arcompare.checkpoints.pretrained import skeleton
+from arcompare.checkpoints.quantisation import will_be_dequantised
 from arcompare.checkpoints.weights.compact import can_stay
 from arcompare.checkpoints.weights.placement import Placement
 from arcompare.settings.schema import SideSettings
@@ -217,7 +217,7 @@ def _weigh_files(source: Source, config: Any, side: SideSettings, pictures: bool
     own = stated or next(x.dtype for x in tensors if x.dtype in FLOATS.values())
     holders = config, config.get_text_config()
     scheme = next(filter(None, (getattr(x, "quantization_config", None) for x in holders)), None)
-    if scheme and not _will_be_dequantised(scheme):
+    if scheme and not will_be_dequantised(scheme):
         return WeightSizes(tensors, own, plain=False)
     try:
         empty = skeleton(config, side.trust_remote_code, pictures)
@@ -231,17 +231,3 @@ def _weigh_files(source: Source, config: Any, side: SideSettings, pictures: bool
         empty.from_pretrained.__func__ is vars(PreTrainedModel)["from_pretrained"].__func__
     )
     return WeightSizes(tensors, own, used, plain=usual_loader)
-
-
-def _will_be_dequantised(scheme: dict[str, Any]) -> bool:
-    """transformers unpacks some formats where it has no kernels for them. Its quantizer knows."""
-    if scheme.get("quant_method") == "compressed-tensors":
-        return True  # by that library, at the first pass
-    try:
-        quantizer = AutoHfQuantizer.from_config(dict(scheme), pre_quantized=True)
-        if not hasattr(quantizer.quantization_config, "dequantize"):
-            return False
-        quantizer.validate_environment(device_map=None, weights_only=True)
-    except (ImportError, RuntimeError, ValueError):  # loading will say so
-        return False
-    return bool(quantizer.quantization_config.dequantize)
