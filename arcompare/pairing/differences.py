@@ -27,8 +27,11 @@ def withholding(plan: Plan) -> list[str]:
 
 
 def assumed(plan: Plan) -> list[str]:
-    """The differences that a pass leaves aside, where `as_used` was not asked for."""
-    return [] if plan.settings.as_used else [one.what for one in _left_aside(plan)]
+    """What a pass leaves aside: differences, or under `as_used` the defaults that both share."""
+    if not plan.settings.as_used:
+        return [one.what for one in _left_aside(plan)]
+    shared = (one for one, cause in _in_defaults(plan) if cause == NO_LAW and not one.bears)
+    return [f"{one.what} on both sides" for one in shared]
 
 
 def unmeasured(plan: Plan) -> Iterator[str]:

@@ -142,6 +142,37 @@ def test_what_is_not_measured_is_named_and_as_used_withholds_a_pass(source, expo
     assert (withholding(plan), assumed(plan), len(notices)) == ([], [what], 1)
 
 
+def test_the_verdict_heeds_them(source, export):
+    half, beams = export(cast(torch.float16)), export(in_generation(num_beams=2))
+    for sides, as_used, gate, named in [
+        ((source, half), True, "undecided", "stored dtype"),
+        ((source, half), False, "passed", "stored dtype"),
+        ((beams, beams), True, "passed", "num_beams on both sides"),
+    ]:
+        result = compare(*sides, as_used=as_used, max_tv=0.1, **EXACT)
+        assert (result.gate, named in result.gate_because) == (gate, True)
+
+
+@pytest.mark.parametrize(
+    "lora", [None, peft.LoraConfig(task_type="CAUSAL_LM")], ids=["full", "lora"]
+)
+def test_an_ordinary_fine_tune_gets_no_notice(export, lora, tmp_path):
+    """It is trained in float32 from a base in bfloat16, and is given a token to pad with."""
+    base = export(cast(torch.bfloat16))
+    net = tf.AutoModelForCausalLM.from_pretrained(base, dtype=torch.float32, use_cache=False)
+    words = tf.AutoTokenizer.from_pretrained(base, pad_token="</s>", padding_side="left")
+    trainer = tf.Trainer(
+        peft.get_peft_model(net, lora) if lora else net,
+        tf.TrainingArguments(tmp_path, max_steps=1, use_cpu=True, report_to=[], save_strategy="no"),
+        train_dataset=[{"input_ids": [0, 4, 5], "labels": [0, 4, 5]}],
+        processing_class=words,
+    )
+    trainer.train()
+    trainer.save_model()
+    for as_used in (False, True):
+        assert planned(base, tmp_path, as_used=as_used)[1] == []
+
+
 @pytest.mark.parametrize("what", ["stored dtype", "decoding", "special tokens", "max_new_tokens"])
 def test_beside_a_recording_too(source, export, what, tmp_path):
     record(source, tmp_path, sequences=2, as_used=True, **ASKED)
