@@ -144,7 +144,7 @@ def _result(
     if cause := run.session.stopped:  # it ended every part that had not ended at its gate
         limits = {part: limit if limit == "gate" else cause for part, limit in limits.items()}
     limit = chief(limits.values())
-    setup_queries = sum(x.setup_queries for x in (loaded, *dict.fromkeys(loaded.models)))
+    setup_queries = loaded.setup_queries + sum(x.setup_queries for x in set(loaded.models))
     zero = explain_zero(plan, loaded, estimate.tv, estimate.low) if estimate.sequences else None
     result = Result(
         tv=float(estimate.tv),
