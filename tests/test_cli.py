@@ -124,6 +124,13 @@ def test_a_sweep_loads_its_reference_once_and_ends_in_a_table(cli, pair, folders
     assert Path("sweep/sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_sweep_gives_each_verdict_with_its_reason(cli, pair):
+    _, out, _ = cli("-m", *pair, "estimator=exact", "max_tv=0.001,0.999", "output=sweep")
+    rows = list(csv.DictReader(Path("sweep/sweep.csv").read_text().splitlines()))
+    assert [row["gate"] for row in rows] == ["failed", "passed"]
+    assert all(f"max_tv={row['max_tv']}: {row['gate_because']}" in out for row in rows)
+
+
 def test_a_bad_job_does_not_cost_the_rest_of_a_sweep(cli, pair):
     code, out, err = cli("-m", *pair[:2], "length=100,2", "output=sweep")
     assert "No result for length=100" in out

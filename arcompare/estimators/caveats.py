@@ -25,6 +25,8 @@ def lacking(*reasons: str) -> Caveats:
 
 
 NOT_PICKED = assuming("no row was picked or dropped by its output")
-AS_TEXT = assuming("special tokens and white space at the ends do not matter")
+AS_TEXT = assuming(
+    "special tokens, broken characters, an empty think block and outer white space do not matter"
+)
 NO_UPPER_BOUND = lacking("text alone gives no upper bound")
 NOTHING_DRAWN = lacking("nothing was measured")

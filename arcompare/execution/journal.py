@@ -9,7 +9,6 @@ import struct
 import zlib
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +28,7 @@ class Journal:
     def __init__(self, path: Path):
         """Reads up to the first torn or damaged record. Those after it will be drawn again."""
         self.path = path
+        self.outdated = False  # its draws rest on replies that are now read otherwise
         if not path.exists():
             replace_file(path, HEADER)
         data = path.read_bytes()
@@ -45,11 +45,11 @@ class Journal:
         return sum(len(next(iter(columns.values()))) for columns in batches)
 
     def batches(self, task: Task[D], again: Callable[[range], D]) -> list[D]:
-        """One that an older format wrote with too few columns is made `again`, from its numbers."""
-        needed, done, found = {column.name for column in fields(task.record)}, 0, []
+        """If they are outdated, each is made `again` from its numbers. The file stays as it is."""
+        done, found = 0, []
         for columns in self.stages[task.stage]:
             numbers = range(done, done := done + len(next(iter(columns.values()))))
-            found.append(task.record(**columns) if needed <= columns.keys() else again(numbers))
+            found.append(again(numbers) if self.outdated else task.record(**columns))
         return found
 
     def append(self, stage: str, draws: Draws) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from arcompare.estimators.behaviours import Shift, Shifts
 from arcompare.estimators.budget import Budget
-from arcompare.estimators.caveats import NOT_PICKED, PROVED, Caveats, lacking
+from arcompare.estimators.caveats import AS_TEXT, NOT_PICKED, PROVED, Caveats, lacking
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.protocols import Estimate, Goal
 from arcompare.estimators.rows.behaviours import shifts_of_rows
@@ -50,6 +50,8 @@ class Behaviours(Measure):
             task = self.choice.outputs(pair)
             unfinished = self.shifts.finish(task, budget, self.session, rough=bool(answered))
             shifts, cut, caveats = self.shifts.results(), self.shifts.cut(), self.of_sides
+        if isinstance(pair, EndpointPair):  # behaviours see its replies in a normal form
+            caveats += AS_TEXT
         figures = [_figure(x.name, shift) for x, shift in zip(self.behaviours, shifts, strict=True)]
         fields: dict[str, Any] = {"behaviours": figures, "behaviour_epsilon": self.epsilon}
         if self.loaded.symbols.ends and None not in cut:
@@ -61,7 +63,7 @@ class Behaviours(Measure):
             # A count above the distance's `high` shows that `high` to be wrong.
             if max_shift and ceiling and own.low <= ceiling.high and own.high > max_shift:
                 own = own._replace(
-                    high=ceiling.high, caveats=ceiling.caveats, since=BY_THE_DISTANCE
+                    high=ceiling.high, caveats=ceiling.caveats + caveats, since=BY_THE_DISTANCE
                 )
             bounds.append(own._replace(caveats=own.caveats + self._could_fail(own, cut[0])))
         return Finding(fields, unfinished, verdict("max_shift", max_shift, bounds))

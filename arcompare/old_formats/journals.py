@@ -12,6 +12,7 @@ from arcompare.execution.journal import Journal
 from arcompare.old_formats import piloted
 
 TRUSTED_FROM = 2  # draws of format 1 may be biased, and their prompts misread
+READ_WHOLE_FROM = 4  # before it, what a reply had past a stop token was dropped
 OLD_GUESSES = 4  # of the control variates, before format 3
 
 

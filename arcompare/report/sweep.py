@@ -48,7 +48,12 @@ def table(rows: Sequence[Finished]) -> str:
         names.remove("unit")
     shown = [name for name in [*names, ""] if any(row.get(name) for row in cells)]
     lines = [shown, *([row.get(name, "") for name in shown] for row in cells)]
-    return "\n".join(columns(lines))
+    reasons = (
+        f"{label(row.swept)}: {line}"
+        for row in ranked(rows)
+        for line in (row.result.gate_because or "").splitlines()
+    )
+    return "\n".join([*columns(lines), *map(printable, reasons)])
 
 
 def _cells(row: Finished) -> dict[str, str]:
@@ -107,6 +112,8 @@ def _record(row: Finished) -> dict[str, object]:
         record["text_kl_per_token"] = mean_kl(result.text_figures)
     for one in result.behaviours:
         record |= flat(f"shift_{one['name']}", one, "shift")
+    if result.gate_because:
+        record["gate_because"] = " ".join(result.gate_because.splitlines())
     return record
 
 

@@ -7,7 +7,6 @@ from functools import partial
 
 from arcompare.errors import InputError
 from arcompare.estimators.budget import Budget
-from arcompare.estimators.caveats import PROVED, Caveats, assuming, lacking
 from arcompare.estimators.choice import ESTIMATORS, choose, endpoint_cost, name_for
 from arcompare.estimators.judge.pair import EndpointPair
 from arcompare.estimators.protocols import Estimate, Goal
@@ -22,13 +21,13 @@ from arcompare.measures.table import TABLE, measures_asked, require
 from arcompare.old_formats.journals import as_begun
 from arcompare.oracles.protocols import Scorer
 from arcompare.pairing.description import describe, settings_record
-from arcompare.pairing.differences import assumed, withholding
 from arcompare.pairing.loaded import LoadedPair
 from arcompare.pairing.plan import Plan
 from arcompare.pairing.zeros import explain_zero
 from arcompare.results import gates
 from arcompare.results.findings import endpoint_findings, findings
 from arcompare.results.previews import media_figures
+from arcompare.runs.assumptions import of_sides
 from arcompare.runs.result import Result
 from arcompare.runs.sessions import begin_again_or_refuse, open_session
 from arcompare.sides.access import BY_TEXT, REPLIES, Access
@@ -57,7 +56,15 @@ def measure(
         with session.open():
             _try_servers(plan, loaded, goal, session)
             choice = as_begun(choose(name, loaded.pair), session.journal)
-            run = Run(plan, loaded, choice, goal, session, _of_sides(plan, loaded), ends_at_gate)
+            run = Run(
+                plan,
+                loaded,
+                choice,
+                goal,
+                session,
+                of_sides(plan, loaded, session.journal),
+                ends_at_gate,
+            )
             estimate, found = _estimate(run)
     except StaleDraws:
         return measure(plan, loaded, begin_again_or_refuse(folder), with_floor, ends_at_gate)
@@ -94,21 +101,6 @@ def _try_servers(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSession
         raise RefusedAtOnce(f"{cause}; {error}" if cause else str(error)) from None
     if cause:
         notify(cause)
-
-
-def _of_sides(plan: Plan, loaded: LoadedPair) -> Caveats:
-    """What the pair, as it is run here, leaves open of the sides that the user has."""
-    caveats = PROVED
-    for side in plan.sides:
-        if side.is_server and isinstance(loaded.pair.oracles[side.index], Scorer):
-            caveats += assuming(f"the {side.role}'s server draws as it scores")
-    if names := assumed(plan):
-        caveats += assuming(
-            f"the differences that are left aside do not matter ({', '.join(names)})"
-        )
-    if names := withholding(plan):
-        caveats += lacking(f"as_used could not measure every difference ({', '.join(names)})")
-    return caveats
 
 
 def _estimate(run: Run) -> tuple[Estimate, dict[str, Finding]]:

@@ -34,7 +34,8 @@ from arcompare.system.notices import collecting
 
 # No test on the scores alone can see either.
 AS_SCORED = assuming(
-    "the sampler's scores come after any top-k or top-p", "the mask does not hide the stop token"
+    "the sampler's scores come after any temperature, truncation or penalty",
+    "the mask does not hide the stop token",
 )
 
 

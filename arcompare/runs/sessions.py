@@ -12,7 +12,7 @@ from arcompare.execution.journal import Journal
 from arcompare.execution.local import LocalRunner, Runner
 from arcompare.execution.receipts import keep_on_disk
 from arcompare.execution.session import JournalCheck, RunSession
-from arcompare.old_formats.journals import TRUSTED_FROM, upgraded
+from arcompare.old_formats.journals import READ_WHOLE_FROM, TRUSTED_FROM, upgraded
 from arcompare.oracles.one_sided import Remote
 from arcompare.pairing.description import config_record
 from arcompare.pairing.identity import identity_of
@@ -61,6 +61,7 @@ def _open_journal(
     for model in loaded.models:
         if isinstance(model, Remote):
             keep_on_disk(model.receipts, folder.path / REPLIES)
+            journal.outdated = folder.format < READ_WHOLE_FROM
     if journal.sequences and any(side.is_server for side in plan.sides):
         notify(
             "the journal's draws were used unchecked; after changing a server or upgrading "

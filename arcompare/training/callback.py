@@ -181,7 +181,8 @@ class DriftCallback(TrainerCallback):
             return None, gated
         self.result = result
         if stop := result.gate == "failed":
-            log.warning(f"training stops at step {step}, where the {self.name} is past its gate")
+            where = f"where the {self.name} is past its gate"
+            log.warning(f"training stops at step {step}, {where}. {result.gate_because}")
         return looks.look_at(step, result, time.monotonic() - began), stop
 
     @contextmanager

@@ -8,6 +8,7 @@ from tokenizers import Tokenizer, models
 from transformers import PreTrainedTokenizerFast
 
 from arcompare import InputError, compare, compare_scores
+from arcompare.estimators.judge import greedy
 from tests.sides.test_file import FEW, as_csv, batch, mean_by_hand, run  # noqa: F401
 from tests.support import toy_chat
 from tests.support import toy_files as toy
@@ -191,3 +192,14 @@ def test_an_end_token_that_was_appended_is_no_difference(against):
     for result in (against(rows, toy.local(never)), compare_scores(drawn, other)):
         assert (result.low, result.high > 0.99) == (0, True)
         assert "appends an end token" in said(result)
+
+
+def test_a_folder_of_format_3_has_its_rows_read_again(against, tmp_path, monkeypatch):
+    rows, asked = [row | {"output": "aaaa"} for row in GREEDY], {"output": tmp_path / "out"}
+    rows = toy.without(rows, "token_ids", "logprobs")
+    with monkeypatch.context() as as_it_was:
+        as_it_was.setattr(greedy, "parting", lambda *_: greedy.Parting(4, False, 0))
+        assert against(rows, max_tv=0.3, **asked).gate == "passed"
+    begun = tmp_path / "out/run.json"
+    begun.write_text(json.dumps(json.loads(begun.read_text()) | {"format": 3}))
+    assert against(rows, max_tv=0.3, **asked).gate == "failed"

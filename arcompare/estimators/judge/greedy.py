@@ -75,10 +75,14 @@ def _parting(form: NormalForm, greedy: Ids, ours: Text, reply: Text, length: int
         return after("", False, THOUGHT_DROPPED)
     if reply.stopped == ours.stopped or (reply.stopped and ours.stopped is None):
         return Parting(length, False, 0)
-    # One of the two stopped. The other wrote white space or special tokens, if it had room.
-    shorter = form.clean(form.spell(greedy[:-1]).decode(errors="ignore"))
-    if ours.stopped is None or (not ours.stopped and shorter != ours.text):
+    if ours.stopped is None:
         return after(common, False, ENDS_AT_THE_LIMIT)
+    if (
+        not ours.stopped
+        and form.clean(form.spell(greedy[:-1]).decode(errors="ignore")) != ours.text
+    ):
+        return Parting(length, False, 0)  # the text fills `length`, whatever its finish_reason
+    # One of the two stopped, and the other wrote white space or special tokens.
     return after(common, True)
 
 

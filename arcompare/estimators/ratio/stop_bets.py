@@ -27,7 +27,6 @@ def stop_ratios(
     is_stop = np.isin(samples.top, [*stop]) & (top_p > 0)
     listed = (top_p * is_stop).sum(-1)
     at_most = listed + smallest(top_p) * (len(stop) - is_stop.sum(-1))
-    at_most[samples.tokens == STOPPED] = 1  # it may be a stop token that only that side has
 
     def log_ratios(least: Floats, most: Floats) -> Floats:
         """The probability of stopping lies between the two, and counts as is worst for a guess."""
@@ -36,4 +35,7 @@ def stop_ratios(
         log_totals = np.log1p((ODDS - 1) * stopping) * (ordinary | stops)[..., None]
         return stops.sum(1)[:, None] * np.log(ODDS) - log_totals.sum(1)
 
-    return np.stack([log_ratios(local_stop, local_stop), log_ratios(listed, at_most)], 1)
+    # A stop token with no name may be one that the list does not count, so it wins nothing.
+    unnamed = (samples.tokens == STOPPED).any(1, keepdims=True)
+    by_list = log_ratios(listed, at_most) - unnamed * np.log(ODDS.clip(min=1))
+    return np.stack([log_ratios(local_stop, local_stop), by_list], 1)

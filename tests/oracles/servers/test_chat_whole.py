@@ -168,3 +168,42 @@ def test_a_moderated_prompt_is_one_unknown_reply():
         chat.rewrite = lambda reply, x: (403, "no access") if len(chat.requests) > 25 else reply
         assert run(chat, STOPS_OFTEN, max_sequences=20).stopped == "failed"
     assert "1 of the endpoint's 20 replies were filtered" in said(result)
+
+
+def test_a_text_that_fills_the_length_agrees_whatever_its_finish_reason():
+    ours = fixed(2, 2, 3, 2, 4)
+    with Chat(ours, tokens=SPACED) as chat:
+        chat.rewrite = with_choice(finish_reason="stop")
+        assert run(chat, ours, SPACED, temperature=0, max_tv=0.3).gate == "passed"
+
+
+def with_text(change):
+    def rewrite(reply, request):
+        message = reply["choices"][0]["message"]
+        message["content"] = change(message["content"])
+        return reply
+
+    return rewrite
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "gate"), [("é", "\ufffd\ufffd", "undecided"), (" .", ".", "passed")]
+)
+def test_a_text_may_be_cleaned_up_but_not_garbled(old, new, gate):
+    tokens = toy_texts.SPECIAL | {"a": b"a", "Ã": b"\xc3", "©": b"\xa9", "Ġ": b" ", ".": b"."}
+    ours = fixed(2, 2, 3, 4, 5, 6, 1)
+    with Chat(ours, tokens=tokens) as chat:
+        chat.rewrite = with_text(lambda text: text.replace(old, new))
+        result = run(chat, ours, tokens, length=5, max_tv=0.3, max_sequences=100)
+    assert result.gate == gate
+    assert ("not what their tokens spell" in said(result)) == (gate == "undecided")
+
+
+def test_a_pass_names_what_it_took_for_granted(tmp_path):
+    asked = {"max_tv": 0.3, "stop": ["</s>", "b"], "output": tmp_path}
+    with Chat(STOPS_OFTEN, tokens=toy.TOKENS) as chat:
+        first, again = (run(chat, STOPS_OFTEN, **asked).gate_because for _ in range(2))
+        counted = run(chat, STOPS_OFTEN, behaviours={"z": "z"}, max_shift=0.3)
+    assert "if both sides are run with the same `stop`" in first
+    assert ["made the folder's draws" in said for said in (first, again)] == [False, True]
+    assert "if special tokens, broken characters" in counted.gate_because

@@ -25,6 +25,9 @@ from arcompare.oracles.servers.chat.replies import ALTERNATIVES, UNSAID, Entry, 
 from arcompare.oracles.walk import PAD
 
 BROKEN = "\ufffd".encode()  # what servers show for part of a character
+NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
+# The spaces that transformers drops under `clean_up_tokenization_spaces`.
+CLEANED_UP = re.compile(r" (?=[.?!,]|n't|'(m|s|ve|re| ))|(?<= ') ")
 SLACK = 1e-3  # of probability, within which two scores are the same
 FOREIGN_SHARE = 0.02  # of a reply's tokens and alternatives; past it the tokenizer is another
 NAMED_FIELDS = 6  # in one remark
@@ -307,9 +310,11 @@ class Reader:
         if _parsed_out(reply):
             return text != spelled and self._spells_its_text(reply)
         if BROKEN.decode() in text + spelled or self._unscored(reply):
-            return self._spells_its_text(reply)
+            whole = (run for run in NOT_ASCII.findall(spelled) if BROKEN.decode() not in run)
+            return self._spells_its_text(reply) and all(run in text for run in whole)
         stopped = entries and self.spellings.id_of(entries[-1]) in self.stop
-        return text == spelled or bool(stopped and text == bare(self.spellings.spell(entries[:-1])))
+        ways = spelled, *([bare(self.spellings.spell(entries[:-1]))] if stopped else [])
+        return any(text in (way, CLEANED_UP.sub("", way)) for way in ways)
 
     def _spells_its_text(self, reply: Reply) -> bool:
         """At least that. In ASCII, since servers differ on broken characters."""
