@@ -35,6 +35,14 @@ def test_a_server_that_stops_otherwise_than_it_scores(chain, style, bias, how):
         compare(toy.local(), chat.side, prompts=["b"], max_tv=0.9, **CHAT)
 
 
+def test_a_stop_token_that_is_not_listed_costs_the_test_nothing():
+    """Of four alternatives only two count as listed. With nothing lost, 70 nats must be found."""
+    with served() as chat:
+        result = compare(toy.local(), chat.side, prompts=["a"], max_sequences=100, **CHAT)
+    least = np.sqrt(70 / (np.pi * 100))
+    assert result.scores_tested["could_escape"] == pytest.approx(least, abs=1e-3)
+
+
 def test_a_file_that_never_stops_though_its_scores_would(tmp_path):
     table = toy.LOCAL.table[:-1] * (np.arange(len(toy.TOKENS)) != toy.STOP)
     table /= table.sum(1, keepdims=True)

@@ -114,7 +114,8 @@ def traits(menus: Menus, places: Places, prompt: Ids) -> Traits:
     now = len(prompt) + np.arange(len(came))[:, None]
     unlisted = np.zeros(menus.ids.shape)
     unlisted[:, UNLISTED.start :] = 1
-    least = np.where(menus.probs > 0, places.surprise, np.inf).min(1, keepdims=True, initial=FAR)
+    possible = np.where(menus.probs > 0, places.surprise, np.inf)[:, :-1]
+    least = possible.min(1, keepdims=True, initial=FAR)
     return Traits(
         surprise=places.surprise,
         behind=(places.surprise - least).clip(min=0),
@@ -139,10 +140,11 @@ def log_ratios(menus: Menus, log_weights: Floats) -> Floats:
 
     The second uses nothing but the listed probabilities. Both leave room for their rounding.
     """
-    gains, lumped = np.exp(log_weights), menus.probs.copy()
+    gains, lumped = np.exp(log_weights), menus.probs / (1 + menus.probs[:, -1:])
     gains -= 1
-    lumped[:, -1], lumped[:, UNLISTED] = menus.probs[:, UNLISTED].sum(1), 0
+    lumped[:, -1], lumped[:, UNLISTED] = lumped[:, UNLISTED.start :].sum(1), 0
     both = np.stack([menus.probs, lumped], -1)
+    both[:, -1, 0] = 0
     whole, listed = (gains @ both).astype(float).transpose(2, 0, 1)
     lump = gains[..., -1].copy()
     size, listed_size = (np.abs(gains, out=gains) @ both).transpose(2, 0, 1)

@@ -24,7 +24,7 @@ class Menus(NamedTuple):
     """[outputs, steps, options], or one output's. Stop tokens are left out."""
 
     ids: Ints  # PAD where there is no option, and for the last
-    probs: Floats  # they sum to 1; the last is 0
+    probs: Floats  # all but the last sum to 1; that is unlisted mass which was left to stop tokens
     chosen: Ints  # [outputs, steps]; PAD at a step that has no ordinary, known token
     hidden_stop: Floats  # [outputs, steps]; the most of the unlisted mass that may be stop tokens'
 
@@ -82,6 +82,7 @@ class MenuMaker:
     def _add(self, rows: Ints, steps: Ints, table: Tensor) -> None:
         """Writes over `table`, which becomes the distribution that the menus are samples of."""
         at, tokens = (rows, steps), self.tokens[rows, steps]
+        stopping = self._unlisted_stop(rows, steps, table)
         table[:, self.stop] = 0
         top, top_p, tail = self._lists(rows, steps, table)
         place, option = np.nonzero(top != PAD)
@@ -89,8 +90,13 @@ class MenuMaker:
         table[listed] = 0
         tail *= _host(unlisted := table.sum(1)) > 0
         total = np.maximum(top_p.sum(1) + tail, TINY)
+        self.menus.hidden_stop[at] = np.minimum(self.menus.hidden_stop[at], tail) / total
+        # A stop token that is not listed has its share of the tail, as the local model would.
+        of_local = tail / np.maximum(stopping + _host(unlisted), TINY)
+        left, tail = of_local * stopping, of_local * _host(unlisted)
+        total = np.maximum(top_p.sum(1) + tail, TINY)
         top_p, tail = top_p / total[:, None], tail / total
-        self.menus.hidden_stop[at] = np.minimum(self.menus.hidden_stop[at] / total, tail)
+        self.menus.probs[rows, steps, -1] = left / total
 
         fresh = self._fresh(rows, steps, table)
         is_listed = top == tokens[:, None]
@@ -109,6 +115,14 @@ class MenuMaker:
         self.places.surprise[rows, steps, -1] = -np.log(smallest(top_p))
         self.places.rank[rows, steps, -1] = (top != PAD).sum(1)
         self.places.rest[rows, steps, -1] = tail
+
+    def _unlisted_stop(self, rows: Ints, steps: Ints, table: Tensor) -> Floats:
+        """The local model's mass on the stop tokens that another side's lists leave out."""
+        if self.lists is None:
+            return np.zeros(len(rows))
+        top, top_p = (column[rows, steps, :, None] for column in self.lists)
+        listed = ((top == np.array(self.stop, int)) & (top_p > 0)).any(1)
+        return (_host(table[:, self.stop]) * ~listed).sum(1)
 
     def _lists(self, rows: Ints, steps: Ints, table: Tensor) -> tuple[Ints, Floats, Floats]:
         """The listed ids and probabilities without stop tokens, and the unlisted mass."""

@@ -26,7 +26,7 @@ class TokenBias:
 
     def learn(self, menus: Menus) -> None:
         """From one reply."""
-        probs = menus.probs.astype(float)
+        probs = menus.probs * (menus.ids != PAD).astype(float)
         np.add.at(self.count, np.take_along_axis(menus.ids, menus.chosen[:, None], 1), 1)
         np.add.at(self.expected, menus.ids, probs)
         np.add.at(self.variance, menus.ids, probs * (1 - probs))
