@@ -34,7 +34,7 @@ from arcompare.system.notices import collecting
 
 # No test on the scores alone can see either.
 AS_SCORED = assuming(
-    "the sampler's scores come after any temperature, truncation or penalty",
+    "the sampler drew as it scored, after any temperature, truncation or penalty",
     "the mask does not hide the stop token",
 )
 

@@ -102,7 +102,7 @@ def test_equal_scores_and_a_token_that_is_ruled_out(tmp_path):
     equal = compare_scores(DRAWN, DRAWN, max_tv=0.01)
     assert (equal.tv, equal.low, equal.gate) == (0, 0, "passed")
     assert "not a copy" in equal.notices[0]
-    assert "if the sampler's scores come after any temperature" in equal.gate_because
+    assert "if the sampler drew as it scored, after any temperature" in equal.gate_because
     assert equal.high == pytest.approx(1 - 0.025 ** (1 / 400), rel=0.01)
 
     apart = compare_scores(DRAWN, [[-np.inf, *row[1:]] for row in OTHER], output=tmp_path)
