@@ -7,7 +7,6 @@ import torch
 
 from arcompare.checkpoints.finding.sources import Source
 from arcompare.checkpoints.library_warnings import silently
-from arcompare.checkpoints.memory.footprints import weigh
 from arcompare.checkpoints.quantisation import left_out, scheme_of
 from arcompare.checkpoints.weights.placement import placement_of
 from arcompare.oracles.lm.probe import ShortPass
@@ -106,22 +105,16 @@ def _largest_activation(model: Any) -> float:
 
 
 def _dtypes(plan: Plan, side: Side) -> Dtypes:
+    stored = side.stored_dtype or UNKNOWN
     if plan.recording and not side.has_weights:
-        return _recorded(plan.recording.made_with, side.config or {})
-    checkpoint, own = side.checkpoint, plan.placed(side)
-    from_files = isinstance(checkpoint.weights, Source)
-    # A loaded model's config may be out of date, and a GGUF file's is of our making.
-    stated = checkpoint.config.dtype if from_files and not checkpoint.weights.gguf_file else None
-    with silently():
-        stored = str(stated or weigh(checkpoint, own).own_dtype).removeprefix("torch.")
-    run = placement_of(own, side.role).dtype if from_files else "auto"
+        return _recorded(stored, plan.recording.made_with.get("dtype", "auto"))
+    from_files = isinstance(side.checkpoint.weights, Source)
+    run = placement_of(plan.placed(side), side.role).dtype if from_files else "auto"
     return Dtypes(stored, stored if run == "auto" else run, side.own.dtype != "auto")
 
 
-def _recorded(own: dict[str, Any], config: dict[str, Any]) -> Dtypes:
+def _recorded(stored: str, setting: str) -> Dtypes:
     """Under dtype=auto it does not say whether it was made on a CPU, and so widened."""
-    from_files = not own.get("path", "<").startswith("<")
-    stored = (from_files and config.get("dtype")) or UNKNOWN
-    if (setting := own.get("dtype", "auto")) == "auto":
+    if setting == "auto":
         return Dtypes(stored, stored if stored == "float32" else UNKNOWN)
     return Dtypes(stored, stored if setting == "stored" else setting, chosen=True)

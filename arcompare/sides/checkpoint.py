@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-from arcompare.checkpoints.finding.sources import blaming
+from arcompare.checkpoints.finding.sources import Source, blaming
 from arcompare.errors import InputError
 from arcompare.oracles.policy import Policy
 from arcompare.oracles.protocols import Oracle
@@ -48,6 +48,17 @@ class CheckpointSide(Side):
     @cached_property
     def config(self) -> dict[str, Any]:
         return json.loads(self.checkpoint.config.to_json_string(use_diff=False))
+
+    @cached_property
+    def stored_dtype(self) -> str:
+        """A loaded model's config may be out of date, and a GGUF file's is of our making."""
+        from arcompare.checkpoints.library_warnings import silently
+        from arcompare.checkpoints.memory.footprints import weigh
+
+        weights = self.checkpoint.weights
+        stated = isinstance(weights, Source) and not weights.gguf_file and self.config.get("dtype")
+        with silently():
+            return str(stated or weigh(self.checkpoint, self.own).own_dtype).removeprefix("torch.")
 
     @cached_property
     def quantisation(self) -> str | None:

@@ -101,6 +101,11 @@ class Side(ABC):
         return None
 
     @property
+    def stored_dtype(self) -> str | None:
+        """The one in which plain `from_pretrained` would run it, if that can be known."""
+        return None
+
+    @property
     def quantisation(self) -> str | None:
         return None
 

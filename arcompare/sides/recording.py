@@ -166,6 +166,12 @@ class RecordingSide(StoredSide):
             return dict(yaml.safe_load((self.recording.path / CONFIG).read_bytes())["reference"])
         return {}
 
+    @property
+    def stored_dtype(self) -> str | None:
+        """Not of a loaded model, whose config may have been out of date."""
+        was_loaded = str(self.made_with.get("path", "<")).startswith("<")
+        return None if was_loaded else (self.config or {}).get("dtype")
+
     def processors(self, settings: Settings) -> dict[str, Any]:
         return self.stored["processors"]
 
