@@ -14,7 +14,7 @@ from scipy import optimize, special, stats
 
 from arcompare.estimators.judge.menus import FRESH, UNLISTED, Menus
 from arcompare.estimators.judge.token_bias import TokenBias
-from arcompare.estimators.ratio.score_bets import ENOUGH, FALSE_ALARM, Wealth, log_factors
+from arcompare.estimators.ratio.score_bets import ENOUGH, FALSE_ALARM, KINDS, Wealth, log_factors
 from arcompare.oracles.walk import PAD
 from benchmarks.common import print_table
 from benchmarks.hidden_changes import summary
@@ -61,7 +61,8 @@ def reply(factor: float, rng: np.random.Generator) -> Menus:
 
 
 def replies_to_win(factor: float, seed: int, most: int = ENOUGH) -> float:
-    bias, wealth, rng = TokenBias(TOKENS + 1), Wealth(), np.random.default_rng(seed)
+    wealth = Wealth(FALSE_ALARM / KINDS)
+    bias, rng = TokenBias(TOKENS + 1), np.random.default_rng(seed)
     while wealth.replies < most and not wealth.won:
         menus = reply(factor, rng)
         wealth.add(log_factors(bias.log_ratios(menus)[:, None], np.zeros(3)))

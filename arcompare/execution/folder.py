@@ -28,7 +28,7 @@ INCIDENTAL = re.compile(
 
 
 class RefusedAtOnce(InputError):
-    """For what a server's first few replies showed. They are not worth keeping."""
+    """For what a server's first few replies showed. They are of no use to the run."""
 
 
 @dataclass(frozen=True)

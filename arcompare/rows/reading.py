@@ -10,7 +10,7 @@ from arcompare.errors import InputError
 from arcompare.oracles.file_rows import FileRows
 from arcompare.oracles.one_sided import FinishReason, ReplyText, Samples
 from arcompare.oracles.policy import Policy
-from arcompare.oracles.servers.chat.reading import WRITES_ON, Reader
+from arcompare.oracles.servers.chat.reading import Reader
 from arcompare.oracles.servers.chat.replies import Reply
 from arcompare.rows.output_files import OutputFile
 from arcompare.rows.outputs import Output
@@ -41,8 +41,7 @@ class ReadRows(FileRows):
             self.reader = replace(reader, length=sys.maxsize)
 
     def fingerprint(self) -> str:
-        """A journal that has such rows cut at their stop tokens must not go on."""
-        return self.file.digest() + (" past stops" if WRITES_ON in self._remarks else "")
+        return self.file.digest()
 
     def as_sample(self, row: int) -> Samples:
         return self.reader.read(self._reply(row), self.prompts[row])

@@ -15,7 +15,7 @@ def of_sides(plan: Plan, loaded: LoadedPair, journal: Journal | None) -> Caveats
     """Every interval of the run rests on these. An endpoint must have been settled."""
     assumptions = *_of_servers(plan, loaded, journal), *_of_settings(plan, loaded)
     names = ", ".join(withholding(plan))
-    unmeasured = f"as_used could not measure every difference ({names})"
+    unmeasured = f"as_used could not measure a difference in {names}"
     return Caveats(assumptions, (unmeasured,) if names else ())
 
 

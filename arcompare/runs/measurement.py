@@ -98,7 +98,11 @@ def _try_servers(plan: Plan, loaded: LoadedPair, goal: Goal, session: RunSession
     try:
         require(TABLE, plan.asked, access)
     except InputError as error:
-        raise RefusedAtOnce(f"{cause}; {error}" if cause else str(error)) from None
+        refusal = f"{cause}; {error}" if cause else str(error)
+        if plan.settings.estimator != "auto":  # it insists on scores, so texts will never serve
+            raise RefusedAtOnce(refusal) from None
+        advice = "; if you mend the server, use a new output" if cause and session.journal else ""
+        raise InputError(refusal + advice) from None
     if cause:
         notify(cause)
 

@@ -153,11 +153,10 @@ def test_a_cell_works_or_is_refused_before_it_costs(row, kind, sides, monkeypatc
 def test_what_first_replies_rule_out_is_refused_then(tmp_path):
     asked = {"prompts": PROMPTS, "chat": True, "length": 2, "output": tmp_path, **GROUPS}
     with toy_chat.Chat(toy_files.OTHER, tokens=toy_files.TOKENS, scores=False) as chat:
-        with pytest.raises(InputError, match=r"gives no scores.*group_field needs"):
-            compare(toy_files.local(), chat.side, **asked)
-        assert len(chat.requests) == 5
-        chat.faults["scores"] = True  # the folder does not bar the mended server
-        assert compare(toy_files.local(), chat.side, max_sequences=20, **asked).scores_tested
+        for _ in range(2):
+            with pytest.raises(InputError, match=r"no scores.*group_field needs.*a new output"):
+                compare(toy_files.local(), chat.side, **asked)
+    assert len(chat.requests) == 5
 
 
 @pytest.mark.parametrize(
