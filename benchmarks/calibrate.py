@@ -1,16 +1,17 @@
-"""How often each kind of interval misses the exact value.
+"""How often each kind of interval misses the exact value, and each gate gives a wrong verdict.
 
-    python -m benchmarks.calibrate [ESTIMATOR, FILE or CASE ...]
+    python -m benchmarks.calibrate [ESTIMATOR, FILE, CASE, gates or SIDE ...]
 
-Exits with 1 if a case misses more than δ allows, or if intervals narrowed on purpose go unnoticed.
+Exits with 1 if a case is wrong more often than δ allows, or if a deliberate fault goes unnoticed.
 """
 
 import logging
 import multiprocessing
 import sys
 import tempfile
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -23,10 +24,15 @@ from arcompare import Result, compare, record
 from benchmarks.calibrations import Check, every_case
 from benchmarks.common import print_table
 from tests.support.cases import ESTIMATORS, Case
+from tests.support.gates import table
+from tests.support.gates.sides import SIDES
 
 FALSE_ALARM = 1e-4  # for each row
 NARROWED = 0.25  # the share of each interval that the deliberate fault keeps
 BEFORE_RESUMING = 20  # sequences
+# The columns of the gates' table: whether the side is honest, and how a run came out.
+OUTCOMES = {x: (False, x) for x in ("failed", "refused", "undecided", "assumption", "wrong pass")}
+OUTCOMES |= {f"honest, {x}": (True, x) for x in ("passed", "undecided", *table.WRONG[1:])}
 
 
 class Row(NamedTuple):
@@ -114,19 +120,50 @@ def set_up_worker() -> None:
     logging.getLogger("arcompare").setLevel(logging.ERROR)  # every run would repeat its notices
 
 
-def main(chosen: Sequence[str]) -> None:
+def of_intervals(pool: Executor, chosen: Sequence[str]) -> list[str]:
+    """Prints their table, and gives its faults."""
     jobs = [
         (estimator, name, runs)
         for estimator, name, runs in plan(1000, 200)
         if not chosen or {estimator, name, every_case()[name][0]} & {*chosen}
     ]
-    spawn, rows = multiprocessing.get_context("spawn"), []
-    with ProcessPoolExecutor(None, spawn, set_up_worker) as pool:
-        for row in pool.map(calibrate, *zip(*jobs, strict=True)):
-            print(*row, sep=" | ", file=sys.stderr, flush=True)
-            rows.append(row)
+    if not jobs:
+        return []
+    rows = []
+    for row in pool.map(calibrate, *zip(*jobs, strict=True)):
+        print(*row, sep=" | ", file=sys.stderr, flush=True)
+        rows.append(row)
     print_table([name.replace("_", " ") for name in Row._fields], rows)
-    if found := faults(rows):
+    return faults(rows)
+
+
+def of_gates(pool: Executor, chosen: Sequence[str]) -> list[str]:
+    """Prints their table, and gives its faults."""
+    cells = [x for x in table.cells() if not chosen or {"gates", x.side} & {*chosen}]
+    if not cells:
+        return []
+    caught = pool.map(table.is_caught, table.BROKEN)
+    counts = pool.map(table.count, cells, [SIDES[cell.side].runs for cell in cells])
+    found, by_side = [], defaultdict(Counter)
+    for cell, count in zip(cells, counts, strict=True):
+        print(cell, dict(count), sep=" | ", file=sys.stderr, flush=True)
+        honest = cell.way in table.HONEST
+        by_side[cell.side].update({(honest, outcome): n for outcome, n in count.items()})
+        if table.wrong(count) > table.ALLOWED:
+            found.append(f"wrong too often: {cell}")
+    rows = [[side, *(own[x] for x in OUTCOMES.values())] for side, own in by_side.items()]
+    print_table(["side", *OUTCOMES], rows)
+    missed = (fault for fault, seen in zip(table.BROKEN, caught, strict=True) if not seen)
+    return found + [f"{fault} was not caught" for fault in missed]
+
+
+def main(chosen: Sequence[str]) -> None:
+    known = {"gates", *SIDES, *ESTIMATORS, *every_case(), *(x for x, _ in every_case().values())}
+    if unknown := {*chosen} - known:
+        raise SystemExit(f"there is nothing named {', '.join(sorted(unknown))}")
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), set_up_worker) as pool:
+        found = of_intervals(pool, chosen) + of_gates(pool, chosen)
+    if found:
         raise SystemExit("\n".join(found))
 
 

@@ -87,10 +87,11 @@ class Chat:
         length = request.get("max_tokens") or request["max_completion_tokens"]
         end = self.faults.get("end", self.stop)  # a wrong one makes it write on
         while len(tokens) < length and end not in tokens:
-            raw = self.chain.table[[*prompt, *tokens][-1]]
+            raw = self.chain.table[last := [*prompt, *tokens][-1]]
             drawn_from = policy(raw, [*prompt, *tokens], request | self.faults)
             tokens.append(int(rng.choice(len(raw), p=drawn_from)))
-            scores = drawn_from if request.get("post_sampling_probs") else raw
+            claimed = self.faults.get("scored_as", self.chain).table[last]
+            scores = drawn_from if request.get("post_sampling_probs") else claimed
             steps.append(scored and self.step(tokens[-1], scores, request))
         stopped = end in tokens
         text = b"".join(self.spellings[token] for token in tokens[: len(tokens) - stopped])

@@ -1,0 +1,1 @@
+"""Every gate against every kind of side, with differences planted in each way that applies."""
