@@ -87,7 +87,7 @@ def test_a_run_writes_strict_json_and_a_config_that_repeats_it(cli, pair):
     assert f"{record['tv']:.3f}" in out
     assert "sequences" in err
     assert "\r" not in err  # no bar, since this is no terminal
-    assert record["format"] == 3
+    assert record["format"] == 4
     assert record["token_figures"]["kl_reference_candidate"]["max"] == "inf"
     assert cli("out/config.yaml", "output=again")[0] == 0
     first, again = Result.load("out"), Result.load("again")

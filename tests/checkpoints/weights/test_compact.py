@@ -68,7 +68,9 @@ def test_the_distribution_is_that_of_a_float32_load(all_compact, folders, tmp_pa
     assert (result.environment["candidate.dtype"], result.rounding_floor) == ("float32", None)
     # In some releases of transformers, Mamba and LFM2 say that they run uncached either way.
     as_plain = CausalLM(expected, "the candidate").notices
-    assert result.notices == [notice for notice in as_plain if "more slowly" in notice]
+    of_float16 = [notice for notice in result.notices if "stored in float16" in notice]
+    assert len(of_float16) == (half is torch.float16)
+    assert result.notices == of_float16 + [x for x in as_plain if "more slowly" in x]
 
 
 def test_float32_tensors_among_half_ones_are_not_rounded(all_compact, folders, tmp_path):
