@@ -58,8 +58,8 @@ def test_no_bet_on_a_guess_gains_on_average(seed, hidden, monkeypatch):
     assert mass.sum() == pytest.approx(1)
     assert means.max() <= 1 + 1e-6
     assert factors.max() > 1.01
-    if local is served and not hidden and (served > served[0]).sum() < LISTED:
-        # With the local weights and a listed stop, only the room for rounding is given away.
+    if local is served and not hidden:
+        # With the local weights, only the room for rounding is given away.
         assert means[:, 0].min() > 0.95
 
 
