@@ -12,7 +12,9 @@ def what_a_pass_claims(seed: int) -> list[Claim]:
     pair = (Markov([1 - heads, heads], [[0.5, 0.5]] * 2) for heads in (0.5, 0.5 + SHIFT))
     asked = {"behaviours": {"heads": "^1"}, "max_shift": MAX_SHIFT, "access": "samples"}
     result = compare(*pair, length=1, epsilon=0.1, seed=seed, **asked)
-    return [(0, 0, MAX_SHIFT if result.gate == "passed" else 1)]
+    (own,) = result.behaviours
+    high = MAX_SHIFT if result.gate == "passed" else own["high"]
+    return [(min(own["shift"], high), 0, high)]
 
 
 CASES = {"a shift just past its gate": Check(what_a_pass_claims, lambda: [SHIFT], cost=10)}
