@@ -23,6 +23,7 @@ GOES_ON = -5  # in place of a token: the text was cut here, at its length
 # Ollama drops such a block from the text, and leaves no sign of it.
 EMPTY_THOUGHT = re.compile(r"\A\s*<think>\s*(</think>|\Z)")
 NAMED_REMARKS = 8  # the commonest
+COUNT_AS_UNKNOWN = ", and count as unknown"  # how a remark on such replies ends
 
 
 class FinishReason(IntEnum):

@@ -43,8 +43,7 @@ class WithReplies(InTokens):
         assert isinstance(remote, ReplySide)
 
         def encode(text: str) -> Ids:
-            with quietly():
-                ids = self.tokenizers[side].encode(text, add_special_tokens=False)
+            ids = self.tokenizers[side].encode(text, add_special_tokens=False, verbose=False)
             return tuple(x for x in tokens.alphabet.shared(side, ids) if x >= 0)
 
         greedy, most = (
@@ -135,8 +134,7 @@ class Suspect:
         return (*ids, OUTPUT) if self.side.processors(self.settings) else ids
 
     def _encode(self, text: str) -> Ids:
-        with quietly():
-            return tuple(self.tokenizer.encode(text, add_special_tokens=False))
+        return tuple(self.tokenizer.encode(text, add_special_tokens=False, verbose=False))
 
 
 def _normal_form(tokens: Tokens, local: Side, length: int, spelled: bool) -> NormalForm:

@@ -63,11 +63,12 @@ def passes(estimate: "Estimate", of_sides: Caveats, max_tv: float | None) -> boo
     return found is not None and found.gate == "passed"
 
 
-def together(verdicts: Iterable[Verdict | None]) -> dict[str, Any]:
-    """A result's `gate` and `gate_because`."""
+def together(verdicts: Iterable[Verdict | None], unknown: str = "") -> dict[str, Any]:
+    """A result's `gate` and `gate_because`. `unknown` says which replies widened the intervals."""
     if not (given := list(filter(None, verdicts))):
         return {}
-    because = "\n".join(one.because for one in given)
+    cause = f" {unknown}." if unknown else ""
+    because = "\n".join(one.because + cause * (one.gate == "undecided") for one in given)
     return {"gate": _worst(one.gate for one in given), "gate_because": because}
 
 

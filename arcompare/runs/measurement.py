@@ -19,6 +19,7 @@ from arcompare.measures.protocol import Finding, Run, chief
 from arcompare.measures.rounding import rounding_floor
 from arcompare.measures.table import TABLE, measures_asked, require
 from arcompare.old_formats.journals import as_begun
+from arcompare.oracles.one_sided import COUNT_AS_UNKNOWN
 from arcompare.oracles.protocols import Scorer
 from arcompare.pairing.description import describe, settings_record
 from arcompare.pairing.loaded import LoadedPair
@@ -132,6 +133,12 @@ def _of_distance(run: Run, overall: Estimate) -> Finding:
     )
 
 
+def _chief_unknown(loaded: LoadedPair) -> str:
+    """The commonest cause for which replies were unknown."""
+    notices = loaded.pair.endpoint.notices if isinstance(loaded.pair, EndpointPair) else []
+    return next((notice for notice in notices if notice.endswith(COUNT_AS_UNKNOWN)), "")
+
+
 def _result(
     run: Run, estimate: Estimate, found: dict[str, Finding], seconds: float, folder: Folder | None
 ) -> Result:
@@ -165,7 +172,7 @@ def _result(
         settings=settings_record(plan, folder.path if folder else None),
         **findings(estimate, loaded.raw, plan.prompts, loaded.symbols.spell),
         **describe(plan, loaded.models),
-        **gates.together(one.verdict for one in found.values()),
+        **gates.together((one.verdict for one in found.values()), _chief_unknown(loaded)),
         **{name: value for one in found.values() for name, value in one.fields.items()},
     )
     of_endpoint = endpoint_findings(estimate, loaded.symbols.spell)

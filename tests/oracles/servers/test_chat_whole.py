@@ -134,6 +134,7 @@ def test_what_is_moved_out_of_the_content_is_unknown_and_named_again_on_resuming
             )
             assert (result.low, result.gate) == (0, "undecided")
             assert cause in said(result)
+            assert cause in result.gate_because
 
 
 @pytest.mark.parametrize("extra", [{"guided_regex": "a+"}, {"tool_choice": "required"}, {"new": 1}])

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arcompare.oracles.one_sided import (
+    COUNT_AS_UNKNOWN,
     EMPTY_THOUGHT,
     STOPPED,
     UNKNOWN,
@@ -172,7 +173,7 @@ class Reader:
             doubt = "were cut short of `length`"
         if not doubt and expects_ending and reply.ending == UNSAID:
             doubt = "give no finish_reason"
-        return doubt and f"{doubt}, and count as unknown"
+        return doubt and doubt + COUNT_AS_UNKNOWN
 
     def fault(self, reply: Reply) -> Fault | None:
         """Why the scores of an endpoint whose replies were all like this could not be used."""
