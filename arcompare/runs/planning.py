@@ -44,13 +44,13 @@ def make_plan(
     on_worker: bool = False,
 ) -> Plan:
     """`text_alone` is for a stored run that left its prompts' pictures out, and must go on so."""
-    if settings.sequences is not None and RECORDING not in table:
+    if settings.sequences is not None and DISTANCE in table:
         raise InputError(
             "sequences is a setting of `arcompare record`; did you mean max_sequences?"
         )
     sides = make_sides(given := without_wrappers(settings))
-    first = DISTANCE if DISTANCE in table else RECORDING  # or files would be read in vain
-    require([first], given, [side.access for side in sides])
+    first = [row for row in table if row in (DISTANCE, RECORDING)]  # or files are read in vain
+    require(first, given, [side.access for side in sides])
     _require_text_access_applies(given, sides)
     notify(*_demo_left_in(given))
     settings = given

@@ -84,5 +84,5 @@ def test_biased_draws_of_format_1_are_set_aside_whole_and_the_run_goes_on(tmp_pa
         assert (folder / "format-1" / file.name).read_bytes() == file.read_bytes() or (
             file.name == "config.yaml"  # always the latest command's
         )
-    assert json.loads((folder / "run.json").read_text())["format"] == 3
+    assert json.loads((folder / "run.json").read_text())["format"] == 4
     assert compare(*pair, **work, output=folder).notices == []
