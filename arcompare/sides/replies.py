@@ -5,7 +5,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from arcompare.errors import InputError
-from arcompare.oracles.servers.chat.reading import Reader, Spellings
+from arcompare.oracles.servers.chat.reading import Reader
+from arcompare.oracles.servers.chat.spellings import Spellings
 from arcompare.settings.schema import Settings
 from arcompare.sides.access import Access
 from arcompare.sides.protocol import Prompting, Side, TokenSpace

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from arcompare.oracles.one_sided import STOPPED, UNKNOWN
-from arcompare.oracles.servers.chat.reading import Reader, Spellings
+from arcompare.oracles.servers.chat.reading import Reader
 from arcompare.oracles.servers.chat.replies import parse_reply
+from arcompare.oracles.servers.chat.spellings import Spellings
 from arcompare.oracles.walk import PAD
 
 WITHIN = dict(enumerate([b"</s>", b"a", b" a", b"b", "é".encode(), b"\xc3", "\ufffd".encode()]))
