@@ -45,16 +45,6 @@ def override(key, value):
 
 
 @pytest.fixture
-def shown(cli):
-    def settings(*arguments):
-        code, out, err = cli("--cfg", *arguments)
-        assert code == 0, err
-        return yaml.safe_load(out)
-
-    return settings
-
-
-@pytest.fixture
 def pair(folders):
     return f"reference.path={folders[0]}", f"candidate.path={folders[1]}", "length=2"
 

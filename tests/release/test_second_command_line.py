@@ -32,16 +32,6 @@ CHOICES = {
 PAIR = f"reference.path={FIRST}", f"candidate.path={SECOND}", "length=2", "delta=1e-6"
 
 
-@pytest.fixture
-def shown(cli):
-    def settings(*arguments):
-        code, out, err = cli("--cfg", *arguments)
-        assert code == 0, err
-        return yaml.safe_load(out)
-
-    return settings
-
-
 def test_every_setting_is_taken_as_an_override_and_from_a_file(shown):
     entries = {f"{key}.{name}": x for key, own in MAPPINGS.items() for name, x in own.items()}
     Path("mine.yaml").write_text(yaml.dump(TOP | MAPPINGS))

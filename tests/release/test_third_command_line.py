@@ -26,16 +26,6 @@ LOCAL = BOTH | {"subfolder": "inner"}
 PAIR = f"reference.path={FIRST}", f"candidate.path={SECOND}", "length=2", "delta=1e-6"
 
 
-@pytest.fixture
-def shown(cli):
-    def settings(*arguments):
-        code, out, err = cli("--cfg", *arguments)
-        assert code == 0, err
-        return yaml.safe_load(out)
-
-    return settings
-
-
 def test_every_setting_is_taken_as_an_override_and_from_a_file(shown):
     Path("mine.yaml").write_text(yaml.dump(TOP))
     for got in (shown(*(override(*x) for x in TOP.items())), shown("mine.yaml")):
