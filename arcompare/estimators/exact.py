@@ -32,7 +32,8 @@ def exact(pair: Pair, goal: Goal, session: Session) -> Estimate:
     level = _Level(np.arange(count), np.zeros((count, 0), int), np.full((2, count), 1 / count))
     curve: list[tuple[float, float, float]] = []
     closed, visited = 0.0, 0  # `closed` is the distance within branches that are not followed
-    stops, (stopped, cut) = np.isin(range(pair.alphabet_size), list(pair.stop)), np.zeros((2, 2))
+    stops = np.isin(range(pair.alphabet_size), list(pair.stop))
+    stopped, cut = np.zeros((2, 2))  # each side's mass that has ended so
     _check_size(count, goal)
     session.announce(f"exact: at most {goal.max_sequences:,} prefixes")
     for t in range(pair.length):

@@ -25,7 +25,7 @@ from arcompare.estimators.judge.reading import LocalModel
 from arcompare.estimators.loop import Paid, fold
 from arcompare.estimators.protocols import Estimate, Goal, Session, Task, TextFindings
 from arcompare.estimators.tallies import Distance, fewest_draws
-from arcompare.oracles.one_sided import FinishReason
+from arcompare.oracles.one_sided import COUNT_AS_UNKNOWN, FinishReason
 from arcompare.oracles.pair import Pair
 from arcompare.oracles.walk import Flags, Floats, Ids, Ints
 from arcompare.system.notices import notify
@@ -174,7 +174,7 @@ class Matcher:
             self.margins |= zip(
                 unseen, (best[:, 0] - best[:, 1]).clamp(max=99).tolist(), strict=True
             )
-        notify(*(f"some replies {x.doubt}, and count as unknown" for x in found if x.doubt))
+        notify(*(f"some replies {x.doubt}{COUNT_AS_UNKNOWN}" for x in found if x.doubt))
         agreed, parted = np.array([x.agreed for x in found]), np.array([x.parted for x in found])
         return Matched(
             np.array(prompts),

@@ -72,10 +72,8 @@ def fold_distance(
     draws = fold(task, [*guards, distance], budget, session)
     if draws is None:
         return distance.estimate(PROVED)
-    estimate, variances = (
-        with_curve(distance.estimate(PROVED), draws, pair, goal),
-        draws.lower.var(0),
-    )
+    estimate = with_curve(distance.estimate(PROVED), draws, pair, goal)
+    variances = draws.lower.var(0)
     known = np.isnan(draws.log_p + draws.log_q).sum(1) == 0
     notices = [] if known.all() else [_unknown(int((~known).sum()), len(draws))]
     if not distance.settled and len(draws) == task.available:
